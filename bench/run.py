@@ -1,0 +1,119 @@
+"""Times every contestant on every problem, and prints a Markdown table.
+
+Each contestant has a process of its own. They take turns, one solve at a time, so that a slow
+spell of the machine falls on all of them.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import functools
+import multiprocessing
+import os
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+from bench.checker import Verdict, judge
+from bench.contestants import CONTESTANTS, OURS, Solve
+from bench.instances import INSTANCES, Matrix
+
+_TURNS = 7
+_SECONDS_EACH = 8.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    seconds: float
+    first_call: float
+    verdict: Verdict
+
+
+@functools.cache
+def _prepared(contestant: str, problem: str, seed: int) -> Solve:
+    return CONTESTANTS[contestant](INSTANCES[problem](seed))
+
+
+def _timed(contestant: str, problem: str, seed: int) -> tuple[float, Matrix]:
+    solve = _prepared(contestant, problem, seed)
+    began = time.perf_counter()
+    x = solve()
+    return time.perf_counter() - began, x
+
+
+def _race(pools: dict[str, ProcessPoolExecutor], problem: str, seed: int) -> dict[str, Entry]:
+    times: dict[str, list[float]] = {name: [] for name in pools}
+    points = {}
+    for _ in range(_TURNS):
+        for name, pool in pools.items():
+            if len(times[name]) < 2 or sum(times[name][1:]) < _SECONDS_EACH:
+                # The last contestant's threads spin for a while after it has finished.
+                time.sleep(0.2)
+                seconds, points[name] = pool.submit(_timed, name, problem, seed).result()
+                times[name].append(seconds)
+    instance = INSTANCES[problem](seed)
+    return {
+        name: Entry(min(times[name]), times[name][0], judge(instance, points[name]))
+        for name in pools
+    }
+
+
+def _rows(problem: str, seeds: int) -> list[float]:
+    """Print one row for each seed, and return our leads."""
+    context, leads = multiprocessing.get_context("spawn"), []
+    with contextlib.ExitStack() as stack:
+        pools = {
+            name: stack.enter_context(ProcessPoolExecutor(1, mp_context=context))
+            for name in CONTESTANTS
+        }
+        for seed in range(seeds):
+            peers = _race(pools, problem, seed)
+            ours = peers.pop(OURS)
+            # A peer that stops short of the tolerance still counts, unless it returned NaN.
+            finished = {n: e for n, e in peers.items() if e.verdict.value == e.verdict.value}
+            fastest = min(finished, key=lambda name: finished[name].seconds)
+            leads.append(finished[fastest].seconds / ours.seconds)
+            cells = [
+                problem,
+                str(seed),
+                _time(ours),
+                f"{ours.first_call - ours.seconds:.1f}" if seed == 0 else "",
+                ", ".join(f"{name} {_time(entry)}" for name, entry in peers.items()),
+                f"{leads[-1]:.2f}",
+                f"{ours.verdict.value:.7g}",
+                f"{min(entry.verdict.value for entry in finished.values()):.7g}",
+            ]
+            print(f"| {' | '.join(cells)} |", flush=True)
+    return leads
+
+
+def _time(entry: Entry) -> str:
+    return f"{1e3 * entry.seconds:.1f}" + ("" if entry.verdict.passed else "†")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", help=f"some of {', '.join(INSTANCES)}; default all")
+    parser.add_argument("--seeds", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.problems) - set(INSTANCES):
+        parser.error(f"unknown problems: {', '.join(sorted(unknown))}")
+
+    # For all contestants alike: BLAS picks its own kernels, and malloc keeps freed arrays.
+    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR"):
+        os.environ.pop(name, None)
+    os.environ["MALLOC_TRIM_THRESHOLD_"] = os.environ["MALLOC_MMAP_THRESHOLD_"] = str(2**30)
+
+    print("| Problem | Seed | Ours, ms | Compile, s | Peers, ms | Lead | Our F | Peers' best F |")
+    print("| --- " * 8 + "|")
+    leads = {
+        problem: statistics.geometric_mean(_rows(problem, options.seeds))
+        for problem in options.problems or INSTANCES
+    }
+    print("\n† short of the tolerance, by the checker. Lead: the fastest peer's time over ours.")
+    print("Geometric means:", ", ".join(f"{name} {lead:.2f}" for name, lead in leads.items()))
+    print(f"Overall: {statistics.geometric_mean(leads.values()):.2f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Casting the caller's values, so that new numbers never change a program's signature."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmanifold import checks
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.problem import Problem, checked_dtype
+from jaxmanifold.pytree import replace
+
+T = TypeVar("T")
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"The first argument must be a Problem, got {type(problem).__name__}. "
+            f"Build one with Problem(manifold, cost)."
+        )
+
+
+def working_dtype(problem: Problem, x0: Any) -> np.dtype[Any]:
+    """That of `x0`, else `problem.dtype`, the start's, that of the inexact args, or JAX's default.
+
+    Python numbers and integers have no precision of their own, and pass the choice on.
+    """
+    declared = None if problem.dtype is None else np.empty((), problem.dtype)
+    for name, source in (("x0", x0), ("dtype", declared), ("start", problem.start)):
+        if dtypes := _inexact_dtypes(source):
+            return checked_dtype(f"The dtype of {name}", jnp.result_type(*dtypes))
+    dtypes = _inexact_dtypes(problem.args)
+    return jnp.result_type(np.float32, *dtypes) if dtypes else jnp.result_type(float)
+
+
+def _inexact_dtypes(values: Tree) -> list[Any]:
+    dtypes = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(values)
+        if hasattr(leaf, "dtype") and not (jnp.ndim(leaf) == 0 and getattr(leaf, "weak_type", False))
+    ]
+    return [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    """`value` with exactly this dtype and no weak type; host data stays on the host."""
+    if not isinstance(value, jax.Array):
+        return np.asarray(value, dtype)
+    return value if value.dtype == dtype and not value.weak_type else jnp.asarray(value, dtype)
+
+
+def _in_precision(leaf: Any, dtype: Any) -> Any:
+    real = jnp.finfo(dtype).dtype
+    return cast(leaf, np.result_type(real, np.complex64) if jnp.iscomplexobj(leaf) else real)
+
+
+def cast_parameters(parameters: T, dtype: Any) -> T:
+    """Weights, options and the like, with integers among them made floats too."""
+    return jax.tree.map(lambda leaf: _in_precision(leaf, dtype), parameters)
+
+
+def cast_point(problem: Problem, name: str, x: Any, dtype: Any) -> Tree:
+    """Leaves that are real beside complex ones stay real; a wholly real point follows `dtype`."""
+    x = problem.manifold._as_point(name, x)
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        return cast_parameters(x, dtype)
+    return jax.tree.map(lambda leaf: cast(leaf, dtype), x)
+
+
+def cast_problem(problem: Problem, dtype: Any) -> Problem:
+    """`problem` in the precision of `dtype`, less the fields that only choose the start."""
+
+    def cast_arg(leaf: Any) -> Any:
+        leaf = checks.as_array("args", leaf)
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return _in_precision(leaf, dtype) if inexact else leaf
+
+    return replace(
+        problem,
+        manifold=cast_parameters(problem.manifold, dtype),
+        args=jax.tree.map(cast_arg, problem.args),
+        regularizer=cast_parameters(problem.regularizer, dtype),
+        start=None,
+        dtype=None,
+    )

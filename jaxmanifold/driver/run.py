@@ -1,0 +1,188 @@
+"""The compiled program: stretches of the solver's loop, each followed by a measurement."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmanifold.driver.history import blank_history, record, steps_to_next_record
+from jaxmanifold.driver.measure import Report, Tolerance, blank_report, measure
+from jaxmanifold.driver.monitor import Monitor
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.problem import Problem
+from jaxmanifold.pytree import Struct, in_range, replace
+from jaxmanifold.result import History, Result, Status
+from jaxmanifold.solvers.base import RUNNING, Context, Solver, State
+from jaxmanifold.solvers.parts.loop import iterate
+
+Stop = Callable[..., Any]
+
+
+class RunState(Struct):
+    """All that a resumed run needs: `Result.state`."""
+
+    solver: Solver[Any]
+    solver_state: State
+    monitor: Monitor
+    report: Report
+    steps: Array
+
+    def __repr__(self) -> str:
+        return f"<state of {type(self.solver).__name__}>"
+
+
+class Request(Struct):
+    """The caller's numbers for one call."""
+
+    tolerance: Tolerance
+    max_steps: Array
+
+
+class _Carry(Struct):
+    run: RunState
+    history: History | None
+    status: Array
+    first: Array
+
+
+def fresh_state(problem: Problem, solver: Solver[Any], x: Tree) -> RunState:
+    """A state that `run` recognises as not begun, since its report matches no problem."""
+    report, steps = blank_report(problem, x), jnp.int32(0)
+    monitor = Monitor.start(report, steps)
+    context = Context(report.value, report.value, jnp.bool_(True))
+    shapes = jax.eval_shape(solver._init, problem, report.sample, context)
+    solver_state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return RunState(solver, solver_state, monitor, report, steps)
+
+
+def run(
+    problem: Problem, state: RunState, request: Request, stop: Stop | None, history: int
+) -> Result:
+    """Run from `state` to the end of the request.
+
+    The first round takes no steps and starts the solver, so that the start and all later points
+    share one compiled measurement.
+    """
+    valid = in_range((problem.regularizer, state.solver))
+    valid &= (request.tolerance.absolute >= 0) & (request.max_steps >= 0)
+    last_step = state.steps + jnp.minimum(request.max_steps, 2**31 - 1 - state.steps)
+    records = blank_history(history, state.steps, state.report) if history else None
+    end = lax.while_loop(
+        lambda carry: carry.status == RUNNING,
+        functools.partial(_round, problem, request.tolerance, last_step, valid, stop),
+        _Carry(state, records, jnp.int32(RUNNING), jnp.bool_(True)),
+    )
+    report = end.run.report
+    return Result(
+        x=report.sample.x,
+        value=report.value,
+        stationarity=report.stationarity,
+        tol=request.tolerance.threshold(report.relative_tol),
+        feasibility=report.feasibility,
+        steps=end.run.steps,
+        status=end.status,
+        stats=end.run.solver_state.stats,
+        history=end.history,
+        state=end.run,
+    )
+
+
+def _round(
+    problem: Problem,
+    tolerance: Tolerance,
+    last_step: Array,
+    valid: Array,
+    stop: Stop | None,
+    carry: _Carry,
+) -> _Carry:
+    before, first, active = carry.run, carry.first, carry.status == RUNNING
+    solver, monitor = before.solver, before.monitor
+
+    budget = jnp.minimum(last_step, monitor.checkpoint) - before.steps
+    if carry.history is not None:
+        budget = jnp.minimum(budget, steps_to_next_record(carry.history, before.steps))
+    stretch = iterate(
+        solver,
+        problem,
+        before.solver_state,
+        monitor.context(tolerance, active & ~first),
+        target=monitor.target(tolerance),
+        max_steps=budget,
+        stop=None if stop is None else functools.partial(_stops, stop, problem),
+    )
+    state, steps = stretch.state, before.steps + stretch.steps
+    monitor = replace(
+        monitor, lowest_residual=jnp.fmin(monitor.lowest_residual, stretch.lowest_residual)
+    )
+
+    x, subgradient = state.candidate()
+    if problem.regularizer is None and subgradient is not None:
+        x, subgradient = problem.manifold.project(x), None
+    x, subgradient = tree.where(
+        first, (before.report.sample.x, before.report.subgradient), (x, subgradient)
+    )
+    measured = measure(
+        problem, x, subgradient, tolerance, curvature=monitor.curvature, as_given=first, active=active
+    )
+    # A resumed run whose problem has changed starts again from its point, like a new one.
+    begins = first & ~_same_problem(measured, before.report)
+    report = tree.where(begins | (~first & measured.finite), measured, before.report)
+
+    promised = begins | (state.residual <= monitor.target(tolerance))
+    at_checkpoint = ~first & (steps == monitor.checkpoint)
+    after_promise = monitor.after_promise(report, state.residual, tolerance)
+    certified = tolerance.met(problem, report)
+    monitor = tree.where(promised & ~first & ~certified, after_promise, monitor)
+    monitor = tree.where(at_checkpoint, monitor.after_checkpoint(report, steps), monitor)
+    monitor = tree.where(begins, Monitor.start(report, steps), monitor)
+    context = monitor.context(tolerance, active & begins & report.finite)
+    state = lax.cond(begins, lambda: solver._init(problem, report.sample, context), lambda: state)
+
+    status = _first_that_holds(
+        (begins & ~report.finite, Status.NONFINITE),
+        (~valid, Status.BAD_PARAMETER),
+        (state.status != RUNNING, state.status),
+        (monitor.stalled, Status.STALLED),
+        (stretch.stopped, Status.STOPPED),
+        (steps >= last_step, jnp.where(measured.finite, Status.MAX_STEPS, Status.NONFINITE)),
+    )
+    decisive = promised | at_checkpoint | (status != RUNNING)
+    status = jnp.where(valid & certified & decisive, int(Status.CONVERGED), status)
+    return _Carry(
+        run=RunState(solver, state, monitor, report, steps),
+        history=None if carry.history is None else record(carry.history, steps, report, first),
+        status=status,
+        first=jnp.bool_(False),
+    )
+
+
+def _first_that_holds(*cases: tuple[Array, Array | Status]) -> Array:
+    status = jnp.int32(RUNNING)
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, jnp.asarray(outcome, jnp.int32), status)
+    return status
+
+
+def _same_problem(now: Report, then: Report) -> Array:
+    """Whether two reports on one point agree up to rounding."""
+    slack = 100 * tree.epsilon(now.value)
+    drift = tree.norm(tree.subtract(now.sample.gradient, then.sample.gradient))
+    extent = jnp.maximum(1, tree.norm(now.sample.x))
+    same_value = jnp.abs(now.value - then.value) <= slack * jnp.abs(then.value) + 100 * then.rounding * extent
+    return same_value & (drift <= slack * tree.norm(then.sample.gradient) + 100 * then.rounding)
+
+
+def _stops(stop: Stop, problem: Problem, before: State, after: State) -> Array:
+    previous, x = before.candidate()[0], after.candidate()[0]
+    verdict = jnp.asarray(stop(previous, x, *problem.args))
+    if verdict.shape or verdict.dtype != bool:
+        raise TypeError(
+            f"stop must return one boolean, got {verdict.dtype} of shape {verdict.shape}."
+        )
+    # A rejected step leaves the point where it was, which is no sign of having settled.
+    moved = tree.norm(tree.subtract(x, previous)) > 0
+    return verdict & moved

@@ -1,0 +1,63 @@
+"""The papers' measure of stationarity, for a point from anywhere."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold import checks
+from jaxmanifold.driver import inputs
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.problem import Problem, evaluate
+from jaxmanifold.proximal.certificate import careful_norm, tangent_residual
+from jaxmanifold.proximal.tangent import tangent_prox
+from jaxmanifold.solvers.composite.base import parts, start_fields
+from jaxmanifold.solvers.parts.curvature import first_step, lipschitz_estimate, typical_curvature
+
+
+def stationarity(problem: Problem, x: Any, *, step: ArrayLike | None = None) -> Array:
+    """‖V‖/t, where V is the tangent proximal step of length t from `x`.
+
+    It needs no exact zeros, so it can judge a point from any library. Without a regularizer it is
+    the norm of the Riemannian gradient. For a convex regularizer it is at most
+    `Result.stationarity`, up to rounding.
+
+    Args:
+        problem: The problem to judge `x` by.
+        x: A point. One that is far from the manifold is projected first.
+        step: t. By default about 1/L, with L estimated at `x`.
+    """
+    inputs.check_problem(problem)
+    dtype = inputs.working_dtype(problem, x)
+    if step is not None:
+        step = checks.Range(above=0).check("step", step)
+    return _stationarity(
+        inputs.cast_problem(problem, dtype),
+        inputs.cast_point(problem, "x", x, dtype),
+        inputs.cast_parameters(step, dtype),
+    )
+
+
+@jax.jit
+def _stationarity(problem: Problem, x: Tree, step: Array | None) -> Array:
+    near = problem.manifold.feasibility(x) <= tree.epsilon(x) ** 0.25
+    x = tree.where(near, x, problem.manifold.project(x))
+    sample = evaluate(problem, x)
+    if problem.regularizer is None:
+        return careful_norm(problem.manifold, x, tangent_residual(problem.manifold, sample, None))
+    manifold, regularizer = parts(problem)
+    fields = start_fields(problem, sample)
+    if step is None:
+        curvature = jnp.maximum(
+            lipschitz_estimate(problem, sample, True),
+            typical_curvature(problem, sample, fields["subgradient"], True),
+        )
+        step = first_step(curvature, fields["residual"], manifold._extent(x))
+    reduced_gradient = sample.gradient - manifold._normal(x, fields["multiplier"])
+    prox = tangent_prox(
+        manifold, regularizer, x, reduced_gradient, step, tolerance=lambda _: 0.0, max_steps=500
+    )
+    return prox.length / step

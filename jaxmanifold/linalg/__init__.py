@@ -1,0 +1,1 @@
+"""Dense kernels, Krylov solvers and pytree arithmetic."""

@@ -1,0 +1,95 @@
+"""Preconditioned conjugate gradients, for every symmetric system in the library."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.pytree import Struct
+
+
+class Krylov(Struct):
+    """Where the iteration ended. A `blocked` one did not move along its last `direction`."""
+
+    solution: Tree
+    residual: Tree  # rhs − operator(solution)
+    residual_norm: Array
+    direction: Tree
+    curvature: Array  # ⟨direction, operator(direction)⟩
+    descent: Array  # ⟨residual, direction⟩
+    # Inner products in the metric of the inverse preconditioner, which measures the radius.
+    solution_square: Array
+    cross: Array
+    direction_square: Array
+    blocked: Array  # by curvature that is not positive, or by the radius
+    steps: Array
+
+
+def conjugate_gradient(
+    operator: Callable[[Tree], Tree],
+    rhs: Tree,
+    *,
+    tolerance: ArrayLike,
+    max_steps: ArrayLike,
+    precondition: Callable[[Tree], Tree] = lambda v: v,
+    inner: Callable[[Tree, Tree], Array] = tree.inner,
+    radius: ArrayLike = jnp.inf,
+    min_curvature: ArrayLike = 0.0,
+    active: ArrayLike = True,
+) -> Krylov:
+    """Iterate from zero until ‖rhs − operator(x)‖ ≤ `tolerance`, or the way is blocked."""
+
+    def step(last: Krylov) -> Krylov:
+        smoothed = precondition(last.residual)
+        descent = inner(last.residual, smoothed)
+        beta = descent / last.descent
+        direction = tree.add_scaled(smoothed, beta, last.direction)
+        cross = beta * last.cross
+        direction_square = descent + beta**2 * last.direction_square
+
+        image = operator(direction)
+        curvature = inner(direction, image)
+        alpha = descent / curvature
+        reach = last.solution_square + alpha * (2 * cross + alpha * direction_square)
+        positive = (curvature > min_curvature * direction_square) & (descent > 0)
+        blocked = ~(positive & (reach < jnp.square(radius)))
+
+        def move(vector: Tree, length: Array, along: Tree) -> Tree:
+            return tree.where(blocked, vector, tree.add_scaled(vector, length, along))
+
+        residual = move(last.residual, -alpha, image)
+        return Krylov(
+            solution=move(last.solution, alpha, direction),
+            residual=residual,
+            residual_norm=jnp.sqrt(inner(residual, residual)),
+            direction=direction,
+            curvature=curvature,
+            descent=descent,
+            solution_square=jnp.where(blocked, last.solution_square, reach),
+            cross=move(cross, alpha, direction_square),
+            direction_square=direction_square,
+            blocked=blocked,
+            steps=last.steps + 1,
+        )
+
+    def unfinished(last: Krylov) -> Array:
+        return active & ~last.blocked & (last.residual_norm > tolerance) & (last.steps < max_steps)
+
+    zero, origin = jnp.zeros((), tree.real_dtype(rhs)), tree.zeros_like(rhs)
+    start = Krylov(
+        solution=origin,
+        residual=rhs,
+        residual_norm=jnp.sqrt(inner(rhs, rhs)),
+        direction=origin,
+        curvature=zero,
+        descent=zero + jnp.inf,  # so that the first direction has no memory
+        solution_square=zero,
+        cross=zero,
+        direction_square=zero,
+        blocked=jnp.bool_(False),
+        steps=jnp.int32(0),
+    )
+    return lax.while_loop(unfinished, step, start)

@@ -1,0 +1,93 @@
+"""The polar factor, from matrix products alone.
+
+Each pass forms the p×p Gram matrix, runs a few Newton-Schulz steps on it, and multiplies once.
+A point plus a moderate tangent takes one pass. Since a pass amplifies no direction by more than
+1.5¹⁰, the Gram matrix's squared condition number never enters, and an ill-conditioned input only
+takes more passes.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import adjoint, identity_like, matmul, skew, sym
+from jaxmanifold.linalg.lyapunov import solve_lyapunov
+
+_STEPS_PER_PASS = 10
+# A pass that needed more steps was ill-conditioned, and leaves more than rounding error.
+_STEPS_OF_A_CLEAN_PASS = 6
+
+
+def polar(a: ArrayLike) -> Array:
+    """The orthonormal factor Q of A = Q H, which is the nearest orthonormal matrix to A.
+
+    A wide A gets orthonormal rows; leading axes are batch axes. The result is NaN where A is
+    rank-deficient at working precision, since Q is then not determined. Derivatives of every order
+    are right at repeated singular values, where those of `jnp.linalg.svd` are not.
+    """
+    a = jnp.asarray(a)
+    if a.ndim < 2:
+        raise ValueError(f"polar takes a matrix, got shape {a.shape}.")
+    if a.ndim > 2:
+        return jax.vmap(polar)(a)
+    if a.shape[0] < a.shape[1]:
+        return adjoint(polar(adjoint(a)))
+    a = a.astype(jnp.result_type(a, float))
+    return unit_scale_polar(a / lax.stop_gradient(tree.largest_entry(a)))
+
+
+@jax.custom_jvp
+def unit_scale_polar(a: Array) -> Array:
+    """`polar` for a tall matrix whose norm is not far below 1, such as a point plus a tangent."""
+    # Stop before rounding noise in a null direction could grow into a column.
+    gain_allowed = math.log(0.05 / tree.epsilon(a))
+    max_passes = 1 + int(gain_allowed / (_STEPS_PER_PASS * math.log(1.5)))
+
+    def run_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        q, _, passes = carry
+        whitener, steps = _whiten(matmul(adjoint(q), q))
+        clean = steps <= _STEPS_OF_A_CLEAN_PASS
+        whitener = jnp.where(clean | (passes + 1 < max_passes), whitener, jnp.nan)
+        return matmul(q, whitener), clean, passes + 1
+
+    return lax.while_loop(
+        lambda carry: ~carry[1] & (carry[2] < max_passes),
+        run_pass,
+        (a, jnp.bool_(False), jnp.int32(0)),
+    )[0]
+
+
+def _whiten(gram: Array) -> tuple[Array, Array]:
+    """Z near gram^(-1/2), and the steps taken. NaN input ends after one step."""
+    identity = identity_like(gram)
+    # Row sums bound the eigenvalues, which the iteration needs below 3.
+    shrink = jnp.maximum(1, jnp.max(jnp.sum(jnp.abs(gram), axis=-1)) / 1.5)
+
+    def newton_schulz(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        z, w, _, steps = carry
+        error = identity - w
+        t = identity + error / 2
+        # The step squares the error.
+        unfinished = tree.inner(error, error) > tree.epsilon(gram)
+        return matmul(z, t), matmul(t, w, t), unfinished, steps + 1
+
+    z, _, _, steps = lax.while_loop(
+        lambda carry: carry[2] & (carry[3] < _STEPS_PER_PASS),
+        newton_schulz,
+        (identity / jnp.sqrt(shrink), gram / shrink, jnp.bool_(True), jnp.int32(0)),
+    )
+    return z, steps
+
+
+@unit_scale_polar.defjvp
+def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (a,), (da,) = primals, tangents
+    q = unit_scale_polar(a)
+    h = sym(matmul(adjoint(q), a))
+    within = matmul(adjoint(q), da)
+    rotation = solve_lyapunov(h, 2 * skew(within))
+    return q, matmul(q, rotation) + matmul(da - matmul(q, within), jnp.linalg.inv(h))

@@ -1,0 +1,102 @@
+"""Vector arithmetic on pytrees. Complex spaces count as real ones of twice the dimension."""
+
+import functools
+import math
+import operator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+Tree: TypeAlias = Any
+
+
+def real_dtype(tree: Tree) -> Any:
+    return jnp.finfo(jnp.result_type(*jax.tree.leaves(tree))).dtype
+
+
+def epsilon(tree: Tree) -> float:
+    return float(jnp.finfo(real_dtype(tree)).eps)
+
+
+def tiny(tree: Tree) -> float:
+    return float(jnp.finfo(real_dtype(tree)).tiny)
+
+
+def scale(factor: ArrayLike, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: factor * leaf, tree)
+
+
+def add(u: Tree, v: Tree) -> Tree:
+    return jax.tree.map(operator.add, u, v)
+
+
+def subtract(u: Tree, v: Tree) -> Tree:
+    return jax.tree.map(operator.sub, u, v)
+
+
+def add_scaled(u: Tree, factor: ArrayLike, v: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: a + factor * b, u, v)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def where(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def total(terms: Tree) -> Array:
+    return functools.reduce(operator.add, jax.tree.leaves(terms))
+
+
+def _real_dot(a: Array, b: Array) -> Array:
+    # On CPU a short dot compiles and runs faster than a sum, and a long sum faster than a dot.
+    if jnp.size(a) < 4096:
+        return jnp.real(jnp.vdot(a, b, precision=jax.lax.Precision.HIGHEST))
+    return jnp.sum(jnp.real(jnp.conj(a) * b))
+
+
+def inner(u: Tree, v: Tree) -> Array:
+    return total(jax.tree.map(_real_dot, u, v))
+
+
+def norm(tree: Tree) -> Array:
+    return jnp.sqrt(inner(tree, tree))
+
+
+def largest_entry(tree: Tree) -> Array:
+    """The largest magnitude, kept away from zero so that it can divide."""
+    peaks = [jnp.max(jnp.abs(leaf), initial=tiny(tree)) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def all_finite(tree: Tree) -> Array:
+    flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(operator.and_, flags)
+
+
+def scatter_like(tree: Tree) -> Tree:
+    """Fixed entries in (-1, 1) with no pattern that a problem would share.
+
+    An integer hash of the position, which compiles and runs far faster than `jax.random`.
+    """
+
+    def uniform(shape: tuple[int, ...], stream: int) -> Array:
+        bits = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        bits += jnp.uint32(0x9E3779B9 * (stream + 1) % 2**32)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        return (bits >> 8).astype(real_dtype(tree)) * 2.0**-23 - 1
+
+    def scatter(index: int, leaf: Array) -> Array:
+        real = uniform(leaf.shape, 2 * index)
+        if jnp.iscomplexobj(leaf):
+            return jax.lax.complex(real, uniform(leaf.shape, 2 * index + 1))
+        return real
+
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten([scatter(*item) for item in enumerate(leaves)])

@@ -1,0 +1,1 @@
+"""Projections, retractions and metrics."""

@@ -1,0 +1,138 @@
+"""What every manifold offers."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxmanifold import checks
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import safe_sqrt
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.pytree import Struct
+
+
+class Manifold(Struct, abc.ABC):
+    """Base class of the manifolds. Subclassing it is experimental.
+
+    Points and tangents are pytrees, real or complex. The defaults here are those of a submanifold
+    that inherits the inner product Re⟨u, v⟩ from the space around it.
+    """
+
+    @abc.abstractmethod
+    def project(self, y: Tree) -> Tree:
+        """The point nearest to `y`; NaN where none is determined, as for a zero vector."""
+
+    @abc.abstractmethod
+    def to_tangent(self, x: Tree, v: Tree) -> Tree:
+        """The orthogonal projection of `v` onto the tangent space at `x`."""
+
+    @abc.abstractmethod
+    def retract(self, x: Tree, v: Tree) -> Tree:
+        """The point reached from `x` along the tangent `v`, to first order in `v` at least."""
+
+    @abc.abstractmethod
+    def feasibility(self, x: Tree) -> Array:
+        """The norm of the violation of the constraints, such as ‖XᴴX − I‖ in the Frobenius norm."""
+
+    @abc.abstractmethod
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Tree:
+        """A random point, uniform where the manifold is compact."""
+
+    @abc.abstractmethod
+    def riemannian_hessian(self, x: Tree, gradient: Tree, hessian_v: Tree, v: Tree) -> Tree:
+        """The Hessian applied to the tangent `v`, from the Euclidean gradient and product."""
+
+    def riemannian_gradient(self, x: Tree, gradient: Tree) -> Tree:
+        """The Riemannian gradient, from the Euclidean one (df = Re⟨gradient, v⟩)."""
+        return self.to_tangent(x, gradient)
+
+    def transport(self, x: Tree, y: Tree, v: Tree) -> Tree:
+        """Carry the tangent `v` from `x` to `y`."""
+        return self.to_tangent(y, v)
+
+    def inner(self, x: Tree, u: Tree, v: Tree) -> Array:
+        """The metric at `x`."""
+        return tree.inner(u, v)
+
+    def norm(self, x: Tree, v: Tree) -> Array:
+        """The length of the tangent `v`."""
+        return safe_sqrt(self.inner(x, v, v))
+
+    def exp(self, x: Tree, v: Tree) -> Tree:
+        """The end of the geodesic from `x` with velocity `v`."""
+        raise NotImplementedError(f"{self} has no closed-form exp; use retract.")
+
+    def log(self, x: Tree, y: Tree) -> Tree:
+        """The velocity of a shortest geodesic from `x` to `y`."""
+        raise NotImplementedError(f"{self} has no closed-form log.")
+
+    def distance(self, x: Tree, y: Tree) -> Array:
+        """The length of a shortest geodesic from `x` to `y`."""
+        raise NotImplementedError(f"{self} has no closed-form distance.")
+
+    # Hooks for the solvers. They are private to the package and may change.
+
+    @abc.abstractmethod
+    def _as_point(self, name: str, x: Any) -> Tree:
+        """The caller's `x` as arrays of the right shapes; raises if it has others."""
+
+    @abc.abstractmethod
+    def _extent(self, x: Tree) -> Array | float:
+        """The size of `x` in the metric, never 0: what steps and errors are large against."""
+
+    def _rounding(self, x: Tree) -> Array | float:
+        """The `feasibility` that rounding alone can cause."""
+        return 8 * tree.epsilon(x) * self._extent(x)
+
+    def _ambient_norm(self, x: Tree, gradient: Tree) -> Array:
+        """The size of a Euclidean gradient, normal part included, in the units of the metric."""
+        return tree.norm(gradient)
+
+    def _lift(self, x: Tree) -> Tree:
+        """The form of `x` in which a cost is evaluated and differentiated."""
+        return x
+
+    def _lift_tangent(self, x: Tree, v: Tree) -> Tree:
+        """The change in `_lift(x)` along the tangent `v`."""
+        return v
+
+    def _inner_transported(self, x: Tree, y: Tree, at_y: Tree, at_x: Tree) -> Array:
+        """⟨at_y, transport(x, y, at_x)⟩, which some manifolds get without transporting."""
+        return self.inner(y, at_y, self.transport(x, y, at_x))
+
+
+class ArrayManifold(Manifold):
+    """A manifold whose points are single arrays."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a point."""
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return self.project(gaussian(key, self.shape, dtype))
+
+    def _as_point(self, name: str, x: Any) -> Array:
+        array = checks.as_array(name, x)
+        if array.shape != self.shape:
+            hint = " Transpose it." if array.shape[::-1] == self.shape else ""
+            raise ValueError(
+                f"{name} has shape {array.shape}, but points of {self} have shape {self.shape}."
+                + hint
+            )
+        return array
+
+
+def gaussian(key: Array, shape: tuple[int, ...], dtype: DTypeLike | None) -> Array:
+    return jax.random.normal(key, shape, jnp.result_type(float if dtype is None else dtype))
+
+
+def checked_shape(name: str, shape: tuple[Any, ...]) -> tuple[int, ...]:
+    """The sizes given as `Name(*shape)`, or as one tuple."""
+    if len(shape) == 1 and isinstance(shape[0], tuple | list):
+        shape = tuple(shape[0])
+    return tuple(checks.size(f"each size of {name}", extent) for extent in shape)

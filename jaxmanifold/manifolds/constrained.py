@@ -1,0 +1,61 @@
+"""Manifolds cut out of Euclidean space by quadratic equations."""
+
+import abc
+
+from jax import Array
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import safe_sqrt
+from jaxmanifold.manifolds.base import ArrayManifold
+
+
+class Constrained(ArrayManifold):
+    """The set `_pair(x, x) = constant`, with the embedded metric.
+
+    Its normal vectors are `_normal(x, multiplier)`. Knowing them in this form is the capability
+    that proximal steps need.
+    """
+
+    @abc.abstractmethod
+    def _pair(self, x: Array, v: Array) -> Array:
+        """The symmetric bilinear form of the constraints: sym(XᴴV) on Stiefel."""
+
+    @abc.abstractmethod
+    def _normal(self, x: Array, multiplier: Array) -> Array:
+        """The adjoint of `_pair(x, ·)`: XΛ on Stiefel."""
+
+    @abc.abstractmethod
+    def _violation(self, x: Array) -> Array:
+        """`_pair(x, x)` minus its value on the manifold."""
+
+    @abc.abstractmethod
+    def _unproject(self, x: Array, y: Array) -> Array:
+        """The tangent v with `project(x + v) = y`; NaN if there is none."""
+
+    def _normal_diagonal(self, multiplier: Array) -> Array:
+        """The diagonal of `_normal(·, multiplier)`, broadcasting against a point."""
+        return multiplier
+
+    def _project_nearby(self, y: Array) -> Array:
+        """`project` for an argument of about a point's size."""
+        return self.project(y)
+
+    def to_tangent(self, x: Array, v: Array) -> Array:
+        return v - self._normal(x, self._pair(x, v))
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self._project_nearby(x + v)
+
+    def inverse_retract(self, x: Array, y: Array) -> Array:
+        """The tangent v with `retract(x, v) = y`; NaN if `y` is too far from `x` to have one."""
+        return self._unproject(x, y)
+
+    def riemannian_hessian(self, x: Array, gradient: Array, hessian_v: Array, v: Array) -> Array:
+        return self.to_tangent(x, hessian_v - self._normal(v, self._pair(x, gradient)))
+
+    def feasibility(self, x: Array) -> Array:
+        violation = self._violation(x)
+        return safe_sqrt(tree.inner(violation, violation))
+
+    def _inner_transported(self, x: Array, y: Array, at_y: Array, at_x: Array) -> Array:
+        return tree.inner(at_y, at_x)

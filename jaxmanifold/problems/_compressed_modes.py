@@ -1,0 +1,83 @@
+"""Compressed modes: localised orthonormal functions of low energy."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold import checks
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.polar import polar
+from jaxmanifold.manifolds.stiefel import Stiefel
+from jaxmanifold.problem import Problem
+from jaxmanifold.problems._data import floating
+from jaxmanifold.regularizers.l1 import L1
+
+
+def compressed_modes(
+    n: int,
+    p: int,
+    weight: ArrayLike,
+    potential: ArrayLike | Callable[[Array], ArrayLike] | None = None,
+    *,
+    length: ArrayLike = 50.0,
+) -> Problem:
+    """Minimise tr(XᴴHX) + weight·‖X‖₁ over n×p matrices X with orthonormal columns.
+
+    H = −½Δ + V, with the three-point Laplacian on a periodic grid xᵢ = i·length/n. The start is p
+    evenly spaced bumps, the first on the potential's minimum.
+
+    Args:
+        n: The number of grid points.
+        p: The number of modes, at most n.
+        weight: A scalar, or an array that broadcasts to (n, p).
+        potential: V, as n real values or a function of the grid. None is the free electron.
+        length: The period.
+    """
+    manifold = Stiefel(checks.size("n", n), checks.size("p", p))
+    spacing = checks.Range(above=0).check("length", length) / n
+    if callable(potential):
+        potential = potential(jnp.arange(n) * spacing)
+    if potential is not None:
+        potential = checks.Range(scalar=False).check("potential", potential)
+        if np.shape(potential) != (n,):
+            raise ValueError(f"potential must have shape ({n},), got {np.shape(potential)}.")
+        potential = floating(potential)
+    return Problem(
+        manifold,
+        _cost,
+        (1 / spacing**2, potential),
+        regularizer=L1(weight),
+        gradient=_gradient,
+        hessian_diagonal=_hessian_diagonal,
+        start=_bumps(n, p, potential),
+    )
+
+
+def _cost(x: Array, stiffness: Array, potential: Array | None) -> Array:
+    return tree.inner(x, _gradient(x, stiffness, potential)) / 2
+
+
+def _gradient(x: Array, stiffness: Array, potential: Array | None) -> Array:
+    # Differences of neighbours first: they are exact for a smooth mode.
+    kinetic = stiffness * ((x - jnp.roll(x, 1, axis=0)) + (x - jnp.roll(x, -1, axis=0)))
+    return kinetic if potential is None else kinetic + 2 * potential[:, None] * x
+
+
+def _hessian_diagonal(x: Array, stiffness: Array, potential: Array | None) -> Array:
+    return 2 * (stiffness if potential is None else stiffness + potential[:, None])
+
+
+@functools.partial(jax.jit, static_argnames=("n", "p"))
+def _bumps(n: int, p: int, potential: Array | None) -> Array:
+    """Gaussians narrow enough to be nearly orthogonal."""
+    dtype = float if potential is None else potential.dtype
+    first = 0 if potential is None else jnp.argmin(potential)
+    centres = first + jnp.round(jnp.arange(p) * (n / p)).astype(int)
+    offset = (jnp.arange(n)[:, None] - centres[None, :] + n // 2) % n - n // 2
+    width = min(n / 25, n / p / 3)
+    return polar(jnp.exp(-0.5 * (offset.astype(dtype) / width) ** 2))

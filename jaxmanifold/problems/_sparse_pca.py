@@ -1,0 +1,111 @@
+"""Sparse principal components with orthonormal loadings."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmanifold import checks
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul, q_factor
+from jaxmanifold.manifolds.stiefel import Stiefel
+from jaxmanifold.problem import Problem
+from jaxmanifold.problems._data import checked_matrix, floating
+from jaxmanifold.pytree import Struct
+from jaxmanifold.regularizers.l1 import L1
+
+
+def sparse_pca(a: ArrayLike, p: int, weight: ArrayLike) -> Problem:
+    """Minimise −‖AX‖² + weight·‖X‖₁ over n×p matrices X with orthonormal columns.
+
+    The start is the leading right singular vectors of A.
+
+    Args:
+        a: Samples by features, m×n. It is used as given: centre and scale it first.
+        p: The number of components, at most n.
+        weight: A scalar, or an array that broadcasts to (n, p). 0 gives plain PCA.
+    """
+    a = checked_matrix("a", a)
+    checks.finite("a", a)
+    if (p := checks.size("p", p)) > a.shape[1]:
+        raise ValueError(f"p is {p}, but a has only {a.shape[1]} columns (features).")
+    gram, start = _prepare(floating(a), p)
+    return Problem(
+        Stiefel(a.shape[1], p),
+        _cost,
+        (gram,),
+        regularizer=L1(weight),
+        gradient=_gradient,
+        hessian_diagonal=_hessian_diagonal,
+        start=start,
+    )
+
+
+class _FormedGram(Struct):
+    """AᴴA."""
+
+    matrix: Array
+
+    def times(self, x: Array) -> Array:
+        return matmul(self.matrix, x)
+
+    def energy(self, x: Array) -> Array:
+        return tree.inner(x, self.times(x))
+
+    def diagonal(self) -> Array:
+        return jnp.real(jnp.diagonal(self.matrix))
+
+
+class _FactoredGram(Struct):
+    """AᴴA for a wide A. Storing the transpose too halves the time of a thin product on CPU."""
+
+    a: Array
+    a_adjoint: Array
+
+    def times(self, x: Array) -> Array:
+        return matmul(self.a_adjoint, matmul(self.a, x))
+
+    def energy(self, x: Array) -> Array:
+        return jnp.sum(abs_squared(matmul(self.a, x)))
+
+    def diagonal(self) -> Array:
+        return jnp.sum(abs_squared(self.a_adjoint), axis=1)
+
+
+_Gram = _FormedGram | _FactoredGram
+
+
+def _cost(x: Array, gram: _Gram) -> Array:
+    return -gram.energy(x)
+
+
+def _gradient(x: Array, gram: _Gram) -> Array:
+    return -2 * gram.times(x)
+
+
+def _hessian_diagonal(x: Array, gram: _Gram) -> Array:
+    return -2 * gram.diagonal()[:, None]
+
+
+@functools.partial(jax.jit, static_argnames="p")
+def _prepare(a: Array, p: int) -> tuple[_Gram, Array]:
+    m, n = a.shape
+    gram: _Gram
+    # A product costs n²p through the Gram matrix, and 2mnp through A.
+    if n <= 2 * m:
+        gram = _FormedGram(matmul(adjoint(a), a))
+        start = _leading_eigenvectors(gram.matrix, p)
+    else:
+        gram = _FactoredGram(a, adjoint(a))
+        left = _leading_eigenvectors(matmul(a, gram.a_adjoint), p)
+        right = lax.stop_gradient(matmul(gram.a_adjoint, left))
+        # QR normalises, and completes the frame where A has fewer than p directions.
+        start = q_factor(jnp.pad(right, ((0, 0), (0, p - right.shape[1]))))
+    # With traced data that is not finite, the status should blame the cost and not the start.
+    return gram, jnp.where(tree.all_finite(start), start, jnp.eye(n, p, dtype=a.dtype))
+
+
+def _leading_eigenvectors(matrix: Array, p: int) -> Array:
+    return jnp.linalg.eigh(lax.stop_gradient(matrix))[1][:, ::-1][:, :p]

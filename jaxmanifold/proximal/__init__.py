@@ -1,0 +1,1 @@
+"""Where a manifold meets a regularizer."""

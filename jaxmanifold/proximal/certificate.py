@@ -1,0 +1,39 @@
+"""The common measure of stationarity: the tangent part of ∇f(x) + ξ, for a subgradient ξ."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.base import Manifold
+from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.regularizers.base import Regularizer
+
+
+def settle(regularizer: Regularizer, x: Array, estimate: Array, step: Array) -> tuple[Array, Array]:
+    """`x`, or a point beside it, with a subgradient that holds whatever error `estimate` has."""
+    nearest = regularizer._nearest_subgradient(x, estimate)
+    if nearest is not None:
+        return x, nearest
+    point = regularizer.prox(x + step * estimate, step)
+    return point, estimate + (x - point) / step
+
+
+def best_subgradient(problem: Problem, sample: Sample, subgradient: Array | None) -> Array | None:
+    """One projected gradient step on the certificate, which can only lower it."""
+    if problem.regularizer is None or subgradient is None:
+        return None
+    residual = problem.manifold.to_tangent(sample.x, sample.gradient + subgradient)
+    nearest = problem.regularizer._nearest_subgradient(sample.x, subgradient - residual)
+    return subgradient if nearest is None else nearest
+
+
+def tangent_residual(manifold: Manifold, sample: Sample, subgradient: Array | None) -> Tree:
+    total = sample.gradient if subgradient is None else sample.gradient + subgradient
+    return manifold.riemannian_gradient(sample.x, total)
+
+
+def careful_norm(manifold: Manifold, x: Tree, v: Tree) -> Array:
+    """The norm of a tangent whose squares may vanish or overflow; a false 0 would certify."""
+    peak = jnp.minimum(tree.largest_entry(v), 1 / tree.tiny(v))
+    return peak * manifold.norm(x, tree.scale(1 / peak, v))

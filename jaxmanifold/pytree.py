@@ -1,0 +1,105 @@
+"""Frozen dataclasses that are pytrees."""
+
+import dataclasses
+import types
+from collections.abc import Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmanifold import checks
+
+
+def static(*, default: Any = dataclasses.MISSING, choices: Any = None, kw_only: bool = False) -> Any:
+    """A field that is part of the compiled program: a size, a function or a variant's name."""
+    metadata = {"static": True, "choices": choices}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+def number(*, default: Any = dataclasses.MISSING, kw_only: bool = False, **bounds: Any) -> Any:
+    """A real parameter with the bounds of `checks.Range`. A new value never recompiles."""
+    metadata = {"range": checks.Range(**bounds)}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, number))
+class _Dataclass:
+    """Tells type checkers what `Struct.__init_subclass__` does."""
+
+
+class Struct(_Dataclass):
+    """Every subclass becomes a frozen dataclass and a pytree, with no decorator.
+
+    Unflattening skips `__init__`, so the checks in `__post_init__` see only what a caller
+    passed, never JAX's placeholders.
+    """
+
+    def __init_subclass__(cls, kw_only: bool = False) -> None:
+        super().__init_subclass__()
+        dataclasses.dataclass(frozen=True, kw_only=kw_only)(cls)
+        fields = dataclasses.fields(cls)
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+        def flatten(node: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(node)
+            return [values[name] for name in traced], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(node: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            children, statics = flatten(node)
+            return list(zip(keys, children, strict=True)), statics
+
+        def unflatten(statics: tuple[Any, ...], children: Iterable[Any]) -> Struct:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + traced, (*statics, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            name, value = f"{type(self).__name__}'s {field.name}", getattr(self, field.name)
+            if field.metadata.get("choices"):
+                checks.choice(name, value, field.metadata["choices"])
+            if "range" in field.metadata and not (value is None and field.default is None):
+                self._set(**{field.name: field.metadata["range"].check(name, value)})
+
+    def _set(self, **values: Any) -> None:
+        """For constructors only: store the checked form of a field."""
+        vars(self).update(values)
+
+
+StructT = TypeVar("StructT", bound=Struct)
+
+
+def replace(struct: StructT, **changes: Any) -> StructT:
+    """A copy with other values for some fields, which are not checked again."""
+    assert changes.keys() <= vars(struct).keys(), changes.keys()
+    copy = object.__new__(type(struct))
+    vars(copy).update(vars(struct), **changes)
+    return copy
+
+
+def in_range(tree: Any) -> Array:
+    """Whether every `number` field in `tree` is within its bounds: the check for traced values."""
+    inside = jnp.bool_(True)
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Struct)):
+        for field in dataclasses.fields(node) if isinstance(node, Struct) else ():
+            value = getattr(node, field.name)
+            if "range" in field.metadata and value is not None:
+                inside &= jnp.all(field.metadata["range"].holds(value))
+            elif not field.metadata.get("static"):
+                inside &= in_range(value)
+    return inside
+
+
+def hashable(function: Any) -> Any:
+    """`function` fit to be static. An object that holds arrays is compared by identity."""
+    try:
+        hash(function)
+    except TypeError:
+        return types.MethodType(type(function).__call__, function)
+    return function

@@ -1,0 +1,1 @@
+"""Nonsmooth terms, their prox maps and generalised Jacobians."""

@@ -1,0 +1,71 @@
+"""What every regularizer offers."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold.pytree import Struct
+
+
+class Regularizer(Struct, abc.ABC):
+    """Base class of the nonsmooth terms h. Subclassing it is experimental.
+
+    A convex term needs only `value` and `prox`.
+    """
+
+    @abc.abstractmethod
+    def value(self, x: Array) -> Array:
+        """h(x), a real scalar."""
+
+    @abc.abstractmethod
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        """The y that minimises h(y) + Σ|y − v|²/(2·step); `step` broadcasts against `v`."""
+
+    def prox_jacobian(self, v: Array, step: ArrayLike) -> Callable[[Array], Array]:
+        """An element of the generalised Jacobian of `prox` in `v`, as a real-linear operator."""
+        return jax.linearize(lambda u: self.prox(u, step), jnp.asarray(v))[1]
+
+    # Hooks for the solvers. They are private to the package and may change.
+
+    def _nearest_subgradient(self, x: Array, target: Array) -> Array | None:
+        """The element of ∂h(x) nearest to `target`, or None if only `prox` can supply one."""
+        return None
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        """Raise unless the term applies to points of this shape."""
+
+
+class Zero(Regularizer):
+    """What a composite solver sees when the problem has no regularizer."""
+
+    def value(self, x: Array) -> Array:
+        return jnp.zeros((), jnp.real(x).dtype)
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        return v
+
+    def _nearest_subgradient(self, x: Array, target: Array) -> Array:
+        return jnp.zeros_like(x)
+
+
+def inexact(x: ArrayLike) -> Array:
+    x = jnp.asarray(x)
+    return x.astype(jnp.result_type(x, float))
+
+
+def real_like(value: ArrayLike, x: Array, shape: tuple[int, ...] | None = None) -> Array:
+    """`value` in the precision of `x`, broadcast to `shape` or else to the shape of `x`."""
+    return jnp.broadcast_to(jnp.asarray(value, jnp.real(x).dtype), x.shape if shape is None else shape)
+
+
+def broadcasts_to(value: Any, shape: tuple[int, ...]) -> bool:
+    sizes = np.shape(value)
+    return len(sizes) <= len(shape) and all(
+        size in (1, full) for size, full in zip(sizes[::-1], shape[::-1], strict=False)
+    )

@@ -1,0 +1,154 @@
+"""What the caller gets."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold import checks
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.pytree import Struct
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Later releases may add members."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STOPPED = 2
+    STALLED = 3
+    NONFINITE = 4
+    BAD_START = 5
+    BAD_PARAMETER = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: (
+        "The point is stationary to the tolerance. It may be only a local minimum or a saddle; "
+        "try other starts to compare."
+    ),
+    Status.MAX_STEPS: (
+        "The step budget ran out. Resume with state=result.state, or raise max_steps or tol."
+    ),
+    Status.STOPPED: "The stop function ended the run. Resume with state=result.state.",
+    Status.STALLED: (
+        "No progress is left at this precision, or a line search failed. Raise tol or use "
+        "float64, and check that the cost is smooth and bounded below and its gradient right."
+    ),
+    Status.NONFINITE: (
+        "The cost or its gradient is NaN or infinite at the start, or at every step tried from "
+        "the point returned. Check the data, and the domains of logarithms and square roots."
+    ),
+    Status.BAD_START: (
+        "The start cannot be projected onto the manifold: it is zero, rank-deficient or not "
+        "finite. Pass another x0, or a key for a random one."
+    ),
+    Status.BAD_PARAMETER: (
+        "A traced weight, tolerance, budget or option is out of range, such as a negative "
+        "weight. Make the same call outside jit and vmap to have it named."
+    ),
+}
+
+
+class Stats(Struct):
+    """The solver's work. The measurements behind `Result` are not counted.
+
+    Attributes:
+        evaluations: Of the cost and its gradient together.
+        inner_iterations: Newton steps on a prox step's multiplier, or Hessian products.
+    """
+
+    evaluations: Array
+    inner_iterations: Array
+
+
+def count(
+    stats: Stats | None = None, *, evaluations: ArrayLike = 0, inner_iterations: ArrayLike = 0
+) -> Stats:
+    """`stats`, or none, plus this work."""
+    stats = stats or Stats(jnp.int32(0), jnp.int32(0))
+    return Stats(stats.evaluations + evaluations, stats.inner_iterations + inner_iterations)
+
+
+class History(Struct):
+    """Records spread over the run, from its first point to its last.
+
+    Each attribute has one entry per record. A run with fewer points repeats the last record.
+    """
+
+    steps: Array
+    value: Array
+    stationarity: Array
+    feasibility: Array
+
+
+class Result(Struct):
+    """The outcome of `solve`. Every figure describes `x`.
+
+    Attributes:
+        x: The point reached; after trouble, the last good one.
+        value: The cost plus the regularizer.
+        stationarity: The norm of the tangent part of ∇f(x) + ξ, for a subgradient ξ of the
+            regularizer at `x`. Without a regularizer, the norm of the Riemannian gradient.
+        tol: The threshold that `stationarity` was held to.
+        feasibility: The violation of the manifold's constraints.
+        steps: The solver's steps, those before a resume included.
+        status: A `Status`, as an integer array.
+        stats: Counts of the solver's work.
+        history: The records asked for, else None.
+        state: Opaque; pass it to `solve` to resume.
+    """
+
+    x: Tree
+    value: Array
+    stationarity: Array
+    tol: Array
+    feasibility: Array
+    steps: Array
+    status: Array
+    stats: Stats
+    history: History | None
+    state: Any
+
+    @property
+    def converged(self) -> Array:
+        """Whether `x` is feasible and `stationarity <= tol`."""
+        return jnp.equal(self.status, int(Status.CONVERGED))
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self.status) or not hasattr(self.status, "__array__"):
+            return f"Result(status={self.status!r}, ...)"
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        statuses = [Status(int(code)) for code in codes]
+        if np.ndim(self.status):
+            tally = ", ".join(f"{n} {s.name}" for s, n in zip(statuses, counts, strict=True))
+            lines = [f"Result of shape {np.shape(self.status)}: {tally}"]
+        else:
+            lines = [f"Result: {statuses[0].name}"]
+        for name, style in _SHOWN.items():
+            figures = np.array2string(
+                np.asarray(getattr(self, name)),
+                formatter={"all": style.format},
+                threshold=8,
+                prefix=" " * 16,
+            )
+            lines.append(f"  {name:<14}{figures}")
+        lines += [f"  {s.name}: {s.message}" for s in statuses if s != Status.CONVERGED]
+        return "\n".join(lines)
+
+
+_SHOWN = {
+    "value": "{:.10g}",
+    "stationarity": "{:.2e}",
+    "tol": "{:.2e}",
+    "feasibility": "{:.2e}",
+    "steps": "{:d}",
+}

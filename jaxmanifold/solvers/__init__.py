@@ -1,0 +1,1 @@
+"""One file per method, each built from `parts`."""

@@ -1,0 +1,152 @@
+"""The accelerated manifold proximal gradient method."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.problem import Problem, Sample, evaluate
+from jaxmanifold.pytree import number, replace
+from jaxmanifold.result import count
+from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.composite.base import CompositeState, next_momentum, parts, start_fields
+from jaxmanifold.solvers.composite.descent import (
+    ProxGradient,
+    inverse_lipschitz,
+    objective,
+    objective_noise,
+    prox_direction,
+    search_along,
+)
+
+
+class AManPGState(CompositeState):
+    iterate: Array  # the paper's x
+    ahead: Sample  # y
+    anchor: Sample  # z
+    anchor_multiplier: Array
+    momentum: Array
+    step: Array
+    inverse_lipschitz: Array
+    until_safeguard: Array
+
+
+class AManPG(ProxGradient[AManPGState], kw_only=True):
+    """FISTA on a manifold, with a safeguard (Huang and Wei, Algorithms 1 and 2).
+
+    Every `period` steps, one ManPG step is taken from the iterate of a period ago. If that beats
+    the accelerated iterate, the method restarts from it. The extrapolation inverts the polar
+    retraction, so it uses that one whatever the manifold's choice.
+
+    Args:
+        step: The paper's μ. By default 1/L, with L estimated at the start, or 1 when `weighted`;
+            that default is lowered if the run meets more curvature than momentum can bear.
+        period: The paper's N.
+        decrease: The paper's σ, here relative to ‖η‖²/μ so that the cost's scale does not matter.
+        weighted: Measure steps with the diagonal of the Riemannian Hessian (AManPG-D).
+            Needs `Problem.hessian_diagonal`.
+        weight_floor: The paper's τ, as a share of L.
+        shrink: The paper's ν, the factor on a rejected step of the safeguard.
+    """
+
+    period: ArrayLike = number(default=5, at_least=1, integer=True)
+    decrease: ArrayLike = number(default=1e-4, above=0, below=1)
+
+    def _init(self, problem: Problem, start: Sample, context: Context) -> AManPGState:
+        fields = start_fields(problem, start)
+        safe_step = inverse_lipschitz(problem, start, fields["residual"], context)
+        return AManPGState(
+            **fields,
+            iterate=start.x,
+            ahead=start,
+            anchor=start,
+            anchor_multiplier=fields["multiplier"],
+            momentum=jnp.ones_like(start.value),
+            step=self._first_step(safe_step),
+            inverse_lipschitz=safe_step,
+            until_safeguard=jnp.int32(0),
+        )
+
+    def _step(self, problem: Problem, state: AManPGState, context: Context) -> AManPGState:
+        due = state.until_safeguard <= 0
+        # Under vmap both branches run, so the safeguard's loops must know when they are not due.
+        guard = replace(context, active=context.active & due)
+        state = lax.cond(due, lambda: self._safeguard(problem, state, guard), lambda: state)
+        running = state.status == RUNNING
+        return tree.where(running, self._accelerate(problem, state, context.active), state)
+
+    def _accelerate(self, problem: Problem, state: AManPGState, active: Array) -> AManPGState:
+        manifold, y = parts(problem)[0], state.ahead
+        step = self._metric_step(problem, y, state.step, state.inverse_lipschitz)
+        prox = prox_direction(problem, y, state.multiplier, step, active)
+        multiplier = state.multiplier + prox.correction
+        iterate = manifold._project_nearby(prox.point)
+        momentum, weight = next_momentum(state.momentum)
+        back = jnp.where(weight > 0, manifold._unproject(iterate, state.iterate), 0)
+        ahead = evaluate(problem, manifold._project_nearby(iterate - weight * back))
+
+        move = ahead.x - y.x
+        change = ahead.gradient - manifold._normal(ahead.x, multiplier) - prox.reduced_gradient
+        rounding = 100 * tree.epsilon(move) * jnp.abs(y.x)
+        stiffness = tree.inner(change, move) / tree.norm((jnp.abs(move) + rounding) / step**0.5) ** 2
+        next_step = state.step
+        if self.step is None:
+            # Momentum is unstable once step·curvature passes 4/3.
+            next_step /= jnp.where(stiffness > 1.25, jnp.minimum(stiffness, 2), 1)
+
+        stats = count(state.stats, evaluations=1, inner_iterations=prox.iterations)
+        moved = replace(
+            state,
+            residual=tree.norm((prox.point - y.x) / step),
+            stats=stats,
+            x=prox.point,
+            subgradient=prox.subgradient(y.x, step),
+            multiplier=multiplier,
+            iterate=iterate,
+            ahead=ahead,
+            momentum=momentum,
+            step=next_step,
+            until_safeguard=state.until_safeguard - 1,
+        )
+        # Outside the cost's domain, stay and let the safeguard's search shorten the step.
+        stayed = replace(
+            state, stats=stats, momentum=jnp.ones_like(momentum), until_safeguard=jnp.int32(0)
+        )
+        return tree.where(jnp.isfinite(ahead.value + tree.norm(change)), moved, stayed)
+
+    def _safeguard(self, problem: Problem, state: AManPGState, context: Context) -> AManPGState:
+        z = state.anchor
+        step = self._metric_step(problem, z, state.step, state.inverse_lipschitz)
+        prox = prox_direction(problem, z, state.anchor_multiplier, step, context.active)
+        multiplier = state.anchor_multiplier + prox.correction
+        search = search_along(
+            problem, z, prox, multiplier, step, context, decrease=self.decrease, shrink=self.shrink
+        )
+        current, safe = evaluate(problem, state.iterate), search.trial.point
+        lead = search.trial.value - objective(problem, current)
+        residual = tree.norm((prox.point - z.x) / step)
+        # Where rounding hides which value is lower, the residuals decide.
+        hidden = jnp.abs(lead) <= objective_noise(problem, z, prox, context)
+        keep = jnp.where(hidden, state.residual < 2 * residual, lead >= 0)
+        keep &= (state.momentum > 1) | (lead > 0)
+        keep &= tree.all_finite(current) & (search.status == RUNNING)
+
+        restarted = replace(
+            state,
+            x=safe.x,
+            multiplier=multiplier,
+            iterate=safe.x,
+            ahead=safe,
+            anchor=safe,
+            momentum=jnp.ones_like(state.momentum),
+        )
+        state = tree.where(keep, replace(state, anchor=current), restarted)
+        return replace(
+            state,
+            status=search.status,
+            stats=count(
+                state.stats, evaluations=search.evaluations + 1, inner_iterations=prox.iterations
+            ),
+            anchor_multiplier=state.multiplier,
+            until_safeguard=jnp.asarray(self.period).astype(jnp.int32),
+        )

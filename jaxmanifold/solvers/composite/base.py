@@ -1,0 +1,62 @@
+"""What the composite solvers share."""
+
+from typing import Any, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.manifolds.constrained import Constrained
+from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.regularizers.base import Regularizer, Zero
+from jaxmanifold.result import count
+from jaxmanifold.solvers.base import RUNNING, Solver, State, StateT
+
+
+class CompositeState(State):
+    """`x` is the last prox output: exactly sparse, and off the manifold by about ‖V‖²."""
+
+    x: Array
+    subgradient: Array
+    multiplier: Array
+
+    def candidate(self) -> tuple[Array, Array]:
+        return self.x, self.subgradient
+
+
+class CompositeSolver(Solver[StateT]):
+    def _check(self, problem: Problem) -> None:
+        if not isinstance(problem.manifold, Constrained):
+            raise ValueError(
+                f"{type(self).__name__} takes proximal steps, which {problem.manifold} does not "
+                f"offer. Leave solver=None, or use a smooth solver such as GBB."
+            )
+
+
+def parts(problem: Problem) -> tuple[Constrained, Regularizer]:
+    """The manifold and regularizer of a problem that `CompositeSolver._check` accepted."""
+    return cast(Constrained, problem.manifold), problem.regularizer or Zero()
+
+
+def start_fields(problem: Problem, start: Sample) -> dict[str, Any]:
+    """The fields of `CompositeState` at a start, with the least-squares multiplier."""
+    manifold, regularizer = parts(problem)
+    subgradient = regularizer._nearest_subgradient(start.x, jnp.zeros_like(start.x))
+    if subgradient is None:
+        subgradient = jnp.zeros_like(start.x)
+    total = start.gradient + subgradient
+    multiplier = manifold._pair(start.x, total)
+    return {
+        "residual": tree.norm(total - manifold._normal(start.x, multiplier)),
+        "status": jnp.int32(RUNNING),
+        "stats": count(evaluations=1),
+        "x": start.x,
+        "subgradient": subgradient,
+        "multiplier": multiplier,
+    }
+
+
+def next_momentum(momentum: Array) -> tuple[Array, Array]:
+    """Nesterov's sequence: its next term, and the weight of the extrapolation."""
+    following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
+    return following, (momentum - 1) / following

@@ -1,0 +1,79 @@
+"""The manifold proximal gradient method."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.pytree import number, static
+from jaxmanifold.result import count
+from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.composite.base import CompositeState, start_fields
+from jaxmanifold.solvers.composite.descent import (
+    ProxGradient,
+    inverse_lipschitz,
+    prox_direction,
+    search_along,
+)
+
+
+class ManPGState(CompositeState):
+    base: Sample
+    step: Array
+    inverse_lipschitz: Array
+
+
+class ManPG(ProxGradient[ManPGState], kw_only=True):
+    """Tangent proximal gradient steps with a monotone search (Chen, Ma, So and Zhang, 2020).
+
+    V minimises ⟨∇f, V⟩ + ‖V‖²/(2t) + h(X + V) over tangents, and α shrinks from 1 until
+    F(R(αV)) ≤ F(X) − α‖V‖²/(2t).
+
+    Args:
+        step: t. By default 1/L, with L estimated at the start; 1 when `weighted`.
+        adaptive: ManPG-Ada: t grows after a full step, and otherwise falls back towards `step`.
+        growth: The factor by which an adaptive t changes.
+        weighted: Measure V with the diagonal of the Riemannian Hessian, as Huang and Wei do.
+            Needs `Problem.hessian_diagonal`.
+        weight_floor: The least weight, as a share of L.
+        shrink: The factor on a rejected α.
+    """
+
+    adaptive: bool = static(default=False, choices=(False, True))
+    growth: ArrayLike = number(default=1.01, at_least=1)
+
+    def _init(self, problem: Problem, start: Sample, context: Context) -> ManPGState:
+        fields = start_fields(problem, start)
+        safe_step = inverse_lipschitz(problem, start, fields["residual"], context)
+        return ManPGState(
+            **fields, base=start, step=self._first_step(safe_step), inverse_lipschitz=safe_step
+        )
+
+    def _step(self, problem: Problem, state: ManPGState, context: Context) -> ManPGState:
+        base = state.base
+        step = self._metric_step(problem, base, state.step, state.inverse_lipschitz)
+        prox = prox_direction(problem, base, state.multiplier, step, context.active)
+        multiplier = state.multiplier + prox.correction
+        search = search_along(
+            problem, base, prox, multiplier, step, context, decrease=0.5, shrink=self.shrink
+        )
+        next_step = state.step
+        if self.adaptive:
+            shorter = jnp.maximum(self._first_step(state.inverse_lipschitz), state.step / self.growth)
+            next_step = jnp.where(search.length == 1, state.step * self.growth, shorter)
+        # The prox point has the zeros, but may lie outside the cost's domain or uphill.
+        unusable = search.met_nonfinite | (search.status != RUNNING)
+        return ManPGState(
+            residual=tree.norm((prox.point - base.x) / step),
+            status=search.status,
+            stats=count(
+                state.stats, evaluations=search.evaluations, inner_iterations=prox.iterations
+            ),
+            x=jnp.where(unusable, search.trial.point.x, prox.point),
+            subgradient=prox.subgradient(base.x, step),
+            multiplier=multiplier,
+            base=search.trial.point,
+            step=next_step,
+            inverse_lipschitz=state.inverse_lipschitz,
+        )

@@ -1,0 +1,127 @@
+"""The default for composite problems: accelerated tangent prox steps that find their own length.
+
+Each step takes the tangent prox step at the base point Y, extrapolates the prox points in the
+ambient space, and projects once: one gradient and one polar factor. Momentum restarts when it
+points against the prox step.
+
+The step length answers to the curvature of the Lagrangian, which on a curved manifold can be well
+below the cost's Lipschitz constant. Successive gradients reveal it for free, but only along the
+direction of travel. So the length creeps up until a stiff mode starts to grow and shows in that
+figure; it then drops well inside the stable range, and creeps more slowly. A step that proves far
+too long, or leaves the cost's domain, is taken back.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.problem import Problem, Sample, evaluate
+from jaxmanifold.proximal.tangent import tangent_prox
+from jaxmanifold.result import Status, count
+from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.composite.base import (
+    CompositeSolver,
+    CompositeState,
+    next_momentum,
+    parts,
+    start_fields,
+)
+from jaxmanifold.solvers.parts.curvature import first_step
+import os
+T=lambda k,d: float(os.environ.get(k,d))
+
+# The prox step may leave the tangent space by this share of its length.
+_INEXACTNESS = T("INEX",0.3)
+# step·curvature after a drop. Full momentum is stable below 4/3, but the curvature seen is an
+# underestimate, and near that limit the stiff modes decay too slowly.
+_SAFE_PRODUCT = T("SAFE",0.74)
+_REJECTED_PRODUCT = 2.5
+_MAX_REJECTIONS = 60
+
+
+class RestartedState(CompositeState):
+    base: Array
+    value: Array  # of the cost at `base`
+    reduced_gradient: Array  # at `base`, with `multiplier`
+    step: Array
+    growth: Array
+    momentum: Array
+    rejections: Array  # in a row
+
+
+class RestartedProxGradient(CompositeSolver[RestartedState]):
+    """It has no options, and is not exported, so that the default is free to change."""
+
+    def _init(self, problem: Problem, start: Sample, context: Context) -> RestartedState:
+        manifold, _ = parts(problem)
+        fields = start_fields(problem, start)
+        return RestartedState(
+            **fields,
+            base=start.x,
+            value=start.value,
+            reduced_gradient=start.gradient - manifold._normal(start.x, fields["multiplier"]),
+            step=first_step(context.curvature, fields["residual"], manifold._extent(start.x)) / 2,
+            growth=jnp.full_like(start.value, T("G0",0.5)),
+            momentum=jnp.ones_like(start.value),
+            rejections=jnp.int32(0),
+        )
+
+    def _step(self, problem: Problem, state: RestartedState, context: Context) -> RestartedState:
+        manifold, regularizer = parts(problem)
+        base, step = state.base, state.step
+        prox = tangent_prox(
+            manifold,
+            regularizer,
+            base,
+            state.reduced_gradient,
+            step,
+            tolerance=lambda length: _INEXACTNESS * length * jnp.minimum(1, 0.1 / length),
+            active=context.active,
+        )
+        multiplier = state.multiplier + prox.correction
+        travel = prox.point - state.x
+        opposed = tree.inner(prox.point - base, travel) < 0
+        momentum, weight = next_momentum(jnp.where(opposed, 1, state.momentum))
+        momentum = jnp.where(opposed, T("B0",1.6), momentum)
+        ahead = evaluate(problem, manifold._project_nearby(prox.point + weight * travel))
+        reduced_gradient = ahead.gradient - manifold._normal(ahead.x, multiplier)
+
+        # Curvature along the move, once from gradients and once from values. Values catch a
+        # ridge between the two points, and a gradient that is not the cost's.
+        extent, move = manifold._extent(ahead.x), ahead.x - base
+        distance = tree.norm(move) + 4 * tree.epsilon(base) * extent
+        from_gradients = tree.norm(reduced_gradient - prox.reduced_gradient) / distance
+        excess = ahead.value - state.value - tree.inner(prox.reduced_gradient, move)
+        noise = context.noise(state.value, tree.norm(multiplier) * extent, extent)
+        curvature = jnp.maximum(from_gradients, 2 * (excess - noise) / distance**2)
+
+        finite = jnp.isfinite(curvature + ahead.value + extent)
+        accepted = finite & (step * curvature <= _REJECTED_PRODUCT)
+        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        inconsistent = ~accepted & (excess < 30 * noise) & (step * from_gradients < 0.01) & finite
+        failure = jnp.where(finite, int(Status.STALLED), int(Status.NONFINITE))
+        status = jnp.where(inconsistent | (rejections > _MAX_REJECTIONS), failure, RUNNING)
+
+        grown, safe = step * (1 + state.growth), _SAFE_PRODUCT / curvature
+        dropped = ~(grown <= safe)
+        next_step = jnp.where(finite, jnp.clip(safe, step / 10, grown), step / 4)
+        growth = jnp.where(dropped, state.growth * T("GD",0.7), state.growth * T("GU",1.0))
+
+        def kept(new: Array, old: Array) -> Array:
+            return jnp.where(accepted, new, old)
+
+        return RestartedState(
+            residual=kept(prox.length / step, state.residual),
+            status=status.astype(jnp.int32),
+            stats=count(state.stats, evaluations=1, inner_iterations=prox.iterations),
+            x=kept(prox.point, state.x),
+            subgradient=kept(prox.subgradient(base, step), state.subgradient),
+            multiplier=kept(multiplier, state.multiplier),
+            base=kept(ahead.x, base),
+            value=kept(ahead.value, state.value),
+            reduced_gradient=kept(reduced_gradient, state.reduced_gradient),
+            step=next_step,
+            growth=jnp.clip(growth, T("GM",1e-4), 0.5),
+            momentum=kept(momentum, jnp.ones_like(momentum)),
+            rejections=rejections,
+        )
