@@ -134,7 +134,9 @@ def evaluate(problem: Problem, x: Tree) -> Sample:
 
 def cost_value(problem: Problem, x: Tree) -> Array:
     value = problem.cost(x, *problem.args)
-    if not isinstance(value, jax.Array | np.ndarray | numbers.Number) or np.shape(value):
+    if not isinstance(value, jax.Array | np.ndarray | numbers.Number) or getattr(
+        value, "shape", ()
+    ):
         found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise TypeError(f"cost must return a real scalar, got {found}. Is a jnp.sum missing?")
     if jnp.iscomplexobj(value):
@@ -153,7 +155,7 @@ def _value_and_gradient(problem: Problem, x: Tree) -> tuple[Array, Tree]:
 def conform(name: str, output: Tree, like: Tree) -> Tree:
     """What the caller's function `name` returned, checked against `like` and in its dtypes."""
     found, expected = jax.tree.map(np.shape, output), jax.tree.map(np.shape, like)
-    if jax.tree.structure(output) != jax.tree.structure(like) or found != expected:
+    if found != expected:
         raise ValueError(f"{name} must return shape {expected}, got {found}.")
 
     def cast(leaf: Array, model: Array) -> Array:
@@ -167,3 +169,19 @@ def precondition(problem: Problem, x: Tree, v: Tree) -> Tree:
         return v
     smoothed = conform("preconditioner", problem.preconditioner(x, v, *problem.args), v)
     return problem.manifold.to_tangent(x, smoothed)
+
+
+def euclidean_hessian(problem: Problem, x: Tree) -> Callable[[Tree], Tree]:
+    """The product with the cost's Hessian at `x`. All products share one linearisation."""
+    lifted, given = problem.manifold._lift(x), problem.hessian
+    if given is not None:
+        return lambda v: conform("hessian", given(lifted, v, *problem.args), lifted)
+    return jax.linearize(lambda y: _value_and_gradient(problem, y)[1], lifted)[1]
+
+
+def riemannian_hessian(problem: Problem, sample: Sample) -> Callable[[Tree], Tree]:
+    """The product with the Riemannian Hessian, on tangents at `sample.x`."""
+    manifold, x, product = problem.manifold, sample.x, euclidean_hessian(problem, sample.x)
+    return lambda v: manifold.riemannian_hessian(
+        x, sample.gradient, product(manifold._lift_tangent(x, v)), v
+    )

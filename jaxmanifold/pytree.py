@@ -12,7 +12,9 @@ from jax import Array
 from jaxmanifold import checks
 
 
-def static(*, default: Any = dataclasses.MISSING, choices: Any = None, kw_only: bool = False) -> Any:
+def static(
+    *, default: Any = dataclasses.MISSING, choices: Any = None, kw_only: bool = False
+) -> Any:
     """A field that is part of the compiled program: a size, a function or a variant's name."""
     metadata = {"static": True, "choices": choices}
     return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)

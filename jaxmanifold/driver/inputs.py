@@ -39,7 +39,8 @@ def _inexact_dtypes(values: Tree) -> list[Any]:
     dtypes = [
         leaf.dtype
         for leaf in jax.tree.leaves(values)
-        if hasattr(leaf, "dtype") and not (jnp.ndim(leaf) == 0 and getattr(leaf, "weak_type", False))
+        if hasattr(leaf, "dtype")
+        and not (jnp.ndim(leaf) == 0 and getattr(leaf, "weak_type", False))
     ]
     return [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
 

@@ -82,7 +82,8 @@ def measure(
     # Polishing can cost a degenerate point its certificate; the prox point then gets a turn.
     def assess_next(carry: tuple[Report, Array]) -> tuple[Report, Array]:
         best, turn = carry
-        report = _assess(problem, *tree.where(turn == 0, polished, raw), certifiable, wanted(carry))
+        point, subgradient = tree.where(turn == 0, polished, raw)
+        report = _assess(problem, point, subgradient, certifiable, wanted(carry))
         better = (turn == 0) | tolerance.met(problem, report) | ~best.finite
         return tree.where(better, report, best), turn + 1
 

@@ -126,7 +126,13 @@ def _round(
         first, (before.report.sample.x, before.report.subgradient), (x, subgradient)
     )
     measured = measure(
-        problem, x, subgradient, tolerance, curvature=monitor.curvature, as_given=first, active=active
+        problem,
+        x,
+        subgradient,
+        tolerance,
+        curvature=monitor.curvature,
+        as_given=first,
+        active=active,
     )
     # A resumed run whose problem has changed starts again from its point, like a new one.
     begins = first & ~_same_problem(measured, before.report)
@@ -172,7 +178,10 @@ def _same_problem(now: Report, then: Report) -> Array:
     slack = 100 * tree.epsilon(now.value)
     drift = tree.norm(tree.subtract(now.sample.gradient, then.sample.gradient))
     extent = jnp.maximum(1, tree.norm(now.sample.x))
-    same_value = jnp.abs(now.value - then.value) <= slack * jnp.abs(then.value) + 100 * then.rounding * extent
+    same_value = (
+        jnp.abs(now.value - then.value)
+        <= slack * jnp.abs(then.value) + 100 * then.rounding * extent
+    )
     return same_value & (drift <= slack * tree.norm(then.sample.gradient) + 100 * then.rounding)
 
 

@@ -64,7 +64,9 @@ def solve(
     if stop is not None and not callable(stop):
         raise TypeError(f"stop must be a function stop(x_previous, x, *args), got {stop!r}.")
     if (history := checks.size("history", history, minimum=0)) == 1:
-        raise ValueError("history holds the first and the last point, so it must be 0 or at least 2.")
+        raise ValueError(
+            "history holds the first and the last point, so it must be 0 or at least 2."
+        )
 
     solver = _checked_solver(problem, state.solver if solver is None and state else solver)
     dtype = inputs.working_dtype(problem, state.report.sample.x if state else x0)

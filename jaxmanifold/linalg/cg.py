@@ -38,7 +38,7 @@ def conjugate_gradient(
     inner: Callable[[Tree, Tree], Array] = tree.inner,
     radius: ArrayLike = jnp.inf,
     min_curvature: ArrayLike = 0.0,
-    active: ArrayLike = True,
+    active: Array | bool = True,
 ) -> Krylov:
     """Iterate from zero until ‖rhs − operator(x)‖ ≤ `tolerance`, or the way is blocked."""
 

@@ -67,7 +67,9 @@ def _whiten(gram: Array) -> tuple[Array, Array]:
     # Row sums bound the eigenvalues, which the iteration needs below 3.
     shrink = jnp.maximum(1, jnp.max(jnp.sum(jnp.abs(gram), axis=-1)) / 1.5)
 
-    def newton_schulz(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton_schulz(
+        carry: tuple[Array, Array, Array, Array],
+    ) -> tuple[Array, Array, Array, Array]:
         z, w, _, steps = carry
         error = identity - w
         t = identity + error / 2

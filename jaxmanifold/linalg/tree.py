@@ -99,4 +99,4 @@ def scatter_like(tree: Tree) -> Tree:
         return real
 
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([scatter(*item) for item in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [scatter(*item) for item in enumerate(leaves)])

@@ -32,7 +32,9 @@ class _Spheres(Constrained):
         angle = safe_sqrt(square)
         # The series at 0 keeps second derivatives right there.
         cos = jnp.where(square == 0, 1 - square / 2, jnp.cos(angle))
-        return self._project_nearby(cos * x + safe_divide(jnp.sin(angle), angle, 1 - square / 6) * v)
+        return self._project_nearby(
+            cos * x + safe_divide(jnp.sin(angle), angle, 1 - square / 6) * v
+        )
 
     def log(self, x: Array, y: Array) -> Array:
         acute = self._pair(x, y) >= 0

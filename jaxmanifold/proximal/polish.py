@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.proximal.tangent import tangent_prox
@@ -17,7 +16,7 @@ def polish(
     x: Array,
     subgradient: Array,
     step: Array,
-    active: ArrayLike,
+    active: Array | bool,
 ) -> tuple[Array, Array]:
     """A feasible point near `x`, and a subgradient there, given one at `x`.
 

@@ -53,7 +53,7 @@ def tangent_prox(
     tolerance: Callable[[Array], ArrayLike],
     max_steps: int = 50,
     offset: ArrayLike = 0.0,
-    active: ArrayLike = True,
+    active: Array | bool = True,
 ) -> ProxStep:
     """The step from `x`.
 
@@ -117,7 +117,9 @@ def tangent_prox(
             attempt,
             (current, one, one, jnp.int32(0)),
         )
-        growth = jnp.select([length < 1, slope > 0.1, slope < -0.25], [jnp.maximum(length, 0.1), 0.5, 4.0], 1.0)
+        growth = jnp.select(
+            [length < 1, slope > 0.1, slope < -0.25], [jnp.maximum(length, 0.1), 0.5, 4.0], 1.0
+        )
         return reached, trust * growth
 
     start = at(reduced_gradient, jnp.zeros_like(manifold._pair(x, x)), jnp.int32(0))

@@ -61,7 +61,9 @@ def inexact(x: ArrayLike) -> Array:
 
 def real_like(value: ArrayLike, x: Array, shape: tuple[int, ...] | None = None) -> Array:
     """`value` in the precision of `x`, broadcast to `shape` or else to the shape of `x`."""
-    return jnp.broadcast_to(jnp.asarray(value, jnp.real(x).dtype), x.shape if shape is None else shape)
+    return jnp.broadcast_to(
+        jnp.asarray(value, jnp.real(x).dtype), x.shape if shape is None else shape
+    )
 
 
 def broadcasts_to(value: Any, shape: tuple[int, ...]) -> bool:

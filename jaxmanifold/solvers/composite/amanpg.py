@@ -88,7 +88,9 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
         move = ahead.x - y.x
         change = ahead.gradient - manifold._normal(ahead.x, multiplier) - prox.reduced_gradient
         rounding = 100 * tree.epsilon(move) * jnp.abs(y.x)
-        stiffness = tree.inner(change, move) / tree.norm((jnp.abs(move) + rounding) / step**0.5) ** 2
+        stiffness = (
+            tree.inner(change, move) / tree.norm((jnp.abs(move) + rounding) / step**0.5) ** 2
+        )
         next_step = state.step
         if self.step is None:
             # Momentum is unstable once step·curvature passes 4/3.

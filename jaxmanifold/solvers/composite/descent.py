@@ -55,7 +55,7 @@ def inverse_lipschitz(problem: Problem, start: Sample, residual: Array, context:
 
 
 def prox_direction(
-    problem: Problem, origin: Sample, multiplier: Array, step: Array, active: ArrayLike
+    problem: Problem, origin: Sample, multiplier: Array, step: Array, active: Array | bool
 ) -> ProxStep:
     """A tangent prox step whose error changes the objective by much less than the step does."""
     manifold, regularizer = parts(problem)
@@ -75,9 +75,7 @@ def objective(problem: Problem, sample: Sample) -> Array:
     return sample.value + parts(problem)[1].value(sample.x)
 
 
-def objective_noise(
-    problem: Problem, origin: Sample, prox: ProxStep, context: Context
-) -> Array:
+def objective_noise(problem: Problem, origin: Sample, prox: ProxStep, context: Context) -> Array:
     """Rounding, plus the effect of retracting away what `prox` has outside the tangent space."""
     size = tree.norm(origin.gradient) + tree.norm(prox.reduced_gradient)
     extent = problem.manifold._extent(origin.x)

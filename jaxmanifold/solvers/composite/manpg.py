@@ -60,7 +60,9 @@ class ManPG(ProxGradient[ManPGState], kw_only=True):
         )
         next_step = state.step
         if self.adaptive:
-            shorter = jnp.maximum(self._first_step(state.inverse_lipschitz), state.step / self.growth)
+            shorter = jnp.maximum(
+                self._first_step(state.inverse_lipschitz), state.step / self.growth
+            )
             next_step = jnp.where(search.length == 1, state.step * self.growth, shorter)
         # The prox point has the zeros, but may lie outside the cost's domain or uphill.
         unusable = search.met_nonfinite | (search.status != RUNNING)

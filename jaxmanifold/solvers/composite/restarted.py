@@ -27,16 +27,16 @@ from jaxmanifold.solvers.composite.base import (
     start_fields,
 )
 from jaxmanifold.solvers.parts.curvature import first_step
-import os
-T=lambda k,d: float(os.environ.get(k,d))
 
 # The prox step may leave the tangent space by this share of its length.
-_INEXACTNESS = T("INEX",0.3)
+_INEXACTNESS = 0.3
 # step·curvature after a drop. Full momentum is stable below 4/3, but the curvature seen is an
 # underestimate, and near that limit the stiff modes decay too slowly.
-_SAFE_PRODUCT = T("SAFE",0.74)
+_SAFE_PRODUCT = 0.74
 _REJECTED_PRODUCT = 2.5
 _MAX_REJECTIONS = 60
+_FASTEST_GROWTH, _SLOWEST_GROWTH = 0.5, 1e-4
+_RESTART_MOMENTUM = 1.6
 
 
 class RestartedState(CompositeState):
@@ -61,7 +61,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
             value=start.value,
             reduced_gradient=start.gradient - manifold._normal(start.x, fields["multiplier"]),
             step=first_step(context.curvature, fields["residual"], manifold._extent(start.x)) / 2,
-            growth=jnp.full_like(start.value, T("G0",0.5)),
+            growth=jnp.full_like(start.value, _FASTEST_GROWTH),
             momentum=jnp.ones_like(start.value),
             rejections=jnp.int32(0),
         )
@@ -82,7 +82,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
         travel = prox.point - state.x
         opposed = tree.inner(prox.point - base, travel) < 0
         momentum, weight = next_momentum(jnp.where(opposed, 1, state.momentum))
-        momentum = jnp.where(opposed, T("B0",1.6), momentum)
+        momentum = jnp.where(opposed, _RESTART_MOMENTUM, momentum)
         ahead = evaluate(problem, manifold._project_nearby(prox.point + weight * travel))
         reduced_gradient = ahead.gradient - manifold._normal(ahead.x, multiplier)
 
@@ -105,7 +105,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
         grown, safe = step * (1 + state.growth), _SAFE_PRODUCT / curvature
         dropped = ~(grown <= safe)
         next_step = jnp.where(finite, jnp.clip(safe, step / 10, grown), step / 4)
-        growth = jnp.where(dropped, state.growth * T("GD",0.7), state.growth * T("GU",1.0))
+        growth = jnp.where(dropped, 0.7 * state.growth, state.growth)
 
         def kept(new: Array, old: Array) -> Array:
             return jnp.where(accepted, new, old)
@@ -121,7 +121,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
             value=kept(ahead.value, state.value),
             reduced_gradient=kept(reduced_gradient, state.reduced_gradient),
             step=next_step,
-            growth=jnp.clip(growth, T("GM",1e-4), 0.5),
+            growth=jnp.maximum(growth, _SLOWEST_GROWTH),
             momentum=kept(momentum, jnp.ones_like(momentum)),
             rejections=rejections,
         )

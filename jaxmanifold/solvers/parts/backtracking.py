@@ -54,7 +54,7 @@ def backtrack(
     decrease: ArrayLike,
     shrink: ArrayLike,
     noise: Array,
-    active: ArrayLike,
+    active: Array | bool,
     allowance: ArrayLike = 0.0,
 ) -> Search:
     """Shrink `length` until the change is at most `allowance + decrease·length·origin.slope`."""

@@ -1,0 +1,18 @@
+import os
+
+# Compiling takes most of the suite's time, and these flags cut it to a third.
+FAST_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FAST_COMPILE)
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """A process that keeps every compiled program runs out of memory maps."""
+    yield
+    jax.clear_caches()
