@@ -14,8 +14,7 @@ from jax.typing import DTypeLike
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.manifolds.base import Manifold
-from jaxmanifold.manifolds.constrained import Constrained
+from jaxmanifold.manifolds.base import ArrayManifold, Manifold
 from jaxmanifold.pytree import Struct, hashable, static
 from jaxmanifold.regularizers.base import Regularizer
 
@@ -109,12 +108,13 @@ def _check_regularizer(manifold: Manifold, regularizer: Any) -> None:
             f"regularizer must be a term such as L1(0.1), or a subclass of Regularizer; "
             f"got {regularizer!r}."
         )
-    if not isinstance(manifold, Constrained):
+    if regularizer._kind not in manifold._accepted_terms:
         raise ValueError(
             f"{type(regularizer).__name__} is not supported on {manifold}. Regularizers work on "
             f"Stiefel, Sphere, Oblique and Euclidean; or add a smooth penalty to the cost."
         )
-    regularizer._check_shape(manifold.shape)
+    if isinstance(manifold, ArrayManifold):
+        regularizer._check_shape(manifold.shape)
 
 
 class Sample(Struct):
@@ -134,10 +134,9 @@ def evaluate(problem: Problem, x: Tree) -> Sample:
 
 def cost_value(problem: Problem, x: Tree) -> Array:
     value = problem.cost(x, *problem.args)
-    if not isinstance(value, jax.Array | np.ndarray | numbers.Number) or getattr(
-        value, "shape", ()
-    ):
-        found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+    is_array = isinstance(value, jax.Array | np.ndarray)
+    if value.shape if is_array else not isinstance(value, numbers.Number):
+        found = f"shape {value.shape}" if is_array else type(value).__name__
         raise TypeError(f"cost must return a real scalar, got {found}. Is a jnp.sum missing?")
     if jnp.iscomplexobj(value):
         raise TypeError("cost must return a real scalar, got a complex one. Take jnp.real of it.")

@@ -1,7 +1,7 @@
 """What every manifold offers."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +75,9 @@ class Manifold(Struct, abc.ABC):
         raise NotImplementedError(f"{self} has no closed-form distance.")
 
     # Hooks for the solvers. They are private to the package and may change.
+
+    # The kinds of regularizer that proximal steps can handle here.
+    _accepted_terms: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def _as_point(self, name: str, x: Any) -> Tree:

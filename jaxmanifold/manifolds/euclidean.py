@@ -14,6 +14,8 @@ class Euclidean(Constrained):
 
     _shape: tuple[int, ...] = static()
 
+    _accepted_terms = ("finite", "row_norms", "constraint")
+
     def __init__(self, *shape: int) -> None:
         self._set(_shape=checked_shape("Euclidean", shape))
 

@@ -17,6 +17,8 @@ from jaxmanifold.pytree import static
 class _Spheres(Constrained):
     """Arrays whose norms over `_axes`, the leading ones, are all 1."""
 
+    _accepted_terms = ("finite", "row_norms", "constraint")
+
     @property
     @abc.abstractmethod
     def _axes(self) -> tuple[int, ...]: ...

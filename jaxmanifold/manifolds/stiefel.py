@@ -95,6 +95,8 @@ class Stiefel(Frames):
     p: int = static()
     retraction: str = static(default="polar", choices=_RETRACTIONS, kw_only=True)
 
+    _accepted_terms = ("finite", "row_norms")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(**checked_frame_size("Stiefel", self.n, self.p))

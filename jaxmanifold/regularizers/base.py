@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,9 @@ class Regularizer(Struct, abc.ABC):
         return jax.linearize(lambda u: self.prox(u, step), jnp.asarray(v))[1]
 
     # Hooks for the solvers. They are private to the package and may change.
+
+    # "finite" everywhere; "row_norms" if it depends on those alone; or a "constraint".
+    _kind: ClassVar[str] = "finite"
 
     def _nearest_subgradient(self, x: Array, target: Array) -> Array | None:
         """The element of ∂h(x) nearest to `target`, or None if only `prox` can supply one."""

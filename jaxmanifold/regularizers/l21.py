@@ -24,6 +24,8 @@ class L21(Regularizer):
 
     weight: ArrayLike = number(at_least=0, scalar=False)
 
+    _kind = "row_norms"
+
     def value(self, x: Array) -> Array:
         x = inexact(x)
         return jnp.sum(self._row_weights(x) * _row_norms(x))
