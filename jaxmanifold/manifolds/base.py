@@ -79,6 +79,14 @@ class Manifold(Struct, abc.ABC):
     # The kinds of regularizer that proximal steps can handle here.
     _accepted_terms: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def _embedded(self) -> bool:
+        """Whether points and tangents are vectors of one space, whose inner product is the metric.
+
+        Then `z - x` makes sense, and `project(x + v)` is a retraction for any `v` in that space.
+        """
+        return False
+
     @abc.abstractmethod
     def _as_point(self, name: str, x: Any) -> Tree:
         """The caller's `x` as arrays of the right shapes; raises if it has others."""

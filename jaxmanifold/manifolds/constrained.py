@@ -32,6 +32,10 @@ class Constrained(ArrayManifold):
     def _unproject(self, x: Array, y: Array) -> Array:
         """The tangent v with `project(x + v) = y`; NaN if there is none."""
 
+    @property
+    def _embedded(self) -> bool:
+        return True
+
     def _normal_diagonal(self, multiplier: Array) -> Array:
         """The diagonal of `_normal(·, multiplier)`, broadcasting against a point."""
         return multiplier
