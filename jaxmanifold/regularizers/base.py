@@ -1,6 +1,7 @@
 """What every regularizer offers."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -39,6 +40,10 @@ class Regularizer(Struct, abc.ABC):
     def _nearest_subgradient(self, x: Array, target: Array) -> Array | None:
         """The element of ∂h(x) nearest to `target`, or None if only `prox` can supply one."""
         return None
+
+    def _longest_step(self) -> Array | float:
+        """What no prox step may exceed: safely below 1/ρ, if h + ρ‖·‖²/2 is convex."""
+        return math.inf
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise unless the term applies to points of this shape."""
