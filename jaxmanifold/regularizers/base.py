@@ -36,6 +36,8 @@ class Regularizer(Struct, abc.ABC):
 
     # "finite" everywhere; "row_norms" if it depends on those alone; or a "constraint".
     _kind: ClassVar[str] = "finite"
+    # Whether it is convex, acts on each entry alone, and has h(cx) = c·h(x) for c > 0.
+    _homogeneous: ClassVar[bool] = False
 
     def _nearest_subgradient(self, x: Array, target: Array) -> Array | None:
         """The element of ∂h(x) nearest to `target`, or None if only `prox` can supply one."""
@@ -45,12 +47,22 @@ class Regularizer(Struct, abc.ABC):
         """What no prox step may exceed: safely below 1/ρ, if h + ρ‖·‖²/2 is convex."""
         return math.inf
 
+    def _stop_at_kinks(self, x: Array, y: Array) -> Array:
+        """`y`, with zeros wherever the move from `x` crosses a kink at zero."""
+        return y
+
+    def _along_axes(self, v: Array, step: ArrayLike) -> tuple[Array, Array]:
+        """If `_homogeneous`: for each entry, the unit e with most ⟨v, e⟩ − step·h(e), and that."""
+        return jnp.where(v == 0, 1, jnp.sign(v)), jnp.abs(v)
+
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise unless the term applies to points of this shape."""
 
 
 class Zero(Regularizer):
     """What a composite solver sees when the problem has no regularizer."""
+
+    _homogeneous = True
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), jnp.real(x).dtype)

@@ -1,5 +1,6 @@
-"""The ℓ₁ norm."""
+"""The ℓ₁ norm, and what other entrywise penalties share with it."""
 
+import abc
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -12,14 +13,39 @@ from jaxmanifold.pytree import number
 from jaxmanifold.regularizers.base import Regularizer, broadcasts_to, inexact, real_like
 
 
-class L1(Regularizer):
+class Entrywise(Regularizer):
+    """A sum of functions of |xᵢ|, each with a kink of slope `weight` at zero."""
+
+    weight: ArrayLike = number(at_least=0, scalar=False)
+
+    @abc.abstractmethod
+    def _slope(self, x: Array) -> Array:
+        """Each entry's derivative in |xᵢ|."""
+
+    def _nearest_subgradient(self, x: Array, target: Array) -> Array:
+        slope = self._slope(x)
+        return jnp.where(x == 0, _clip(target, slope), slope * jnp.sign(x))
+
+    def _stop_at_kinks(self, x: Array, y: Array) -> Array:
+        crossed = (jnp.real(jnp.conj(x) * y) < 0) & (real_like(self.weight, x) > 0)
+        return jnp.where(crossed, 0, y)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if not broadcasts_to(self.weight, shape):
+            raise ValueError(
+                f"{type(self).__name__}'s weight has shape {np.shape(self.weight)}, which does not "
+                f"broadcast to the point's shape {shape}. To try several weights, use jax.vmap."
+            )
+
+
+class L1(Entrywise):
     """h(x) = Σ weight·|xᵢ|, which sets single entries to zero.
 
     Args:
         weight: Nonnegative; a scalar, or an array that broadcasts against the point.
     """
 
-    weight: ArrayLike = number(at_least=0, scalar=False)
+    _homogeneous = True
 
     def value(self, x: Array) -> Array:
         x = inexact(x)
@@ -46,16 +72,11 @@ class L1(Regularizer):
     def _threshold(self, v: Array, step: ArrayLike) -> Array:
         return real_like(self.weight, v) * real_like(step, v)
 
-    def _nearest_subgradient(self, x: Array, target: Array) -> Array:
-        weight = real_like(self.weight, x)
-        return jnp.where(x == 0, _clip(target, weight), weight * jnp.sign(x))
+    def _slope(self, x: Array) -> Array:
+        return real_like(self.weight, x)
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        if not broadcasts_to(self.weight, shape):
-            raise ValueError(
-                f"L1's weight has shape {np.shape(self.weight)}, which does not broadcast to the "
-                f"point's shape {shape}. To try several weights, use jax.vmap."
-            )
+    def _along_axes(self, v: Array, step: ArrayLike) -> tuple[Array, Array]:
+        return jnp.where(v == 0, 1, jnp.sign(v)), jnp.abs(v) - self._threshold(v, step)
 
 
 def _clip(v: Array, bound: Array) -> Array:

@@ -1,0 +1,74 @@
+"""The prox of a term and a manifold together: the feasible y with least h(y) + ‖y − v‖²/(2t).
+
+At unit norm ‖y − v‖² is linear in y. So for a convex term with h(cx) = c·h(x), the answer is the
+term's own prox, normalised. Where that prox is zero, it is the best coordinate axis.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import safe_divide
+from jaxmanifold.manifolds.constrained import Constrained
+from jaxmanifold.manifolds.euclidean import Euclidean
+from jaxmanifold.regularizers.base import Regularizer
+
+
+def has_joint_prox(manifold: Constrained, regularizer: Regularizer) -> bool:
+    axes = _unit_axes(manifold)
+    return axes is not None and (not axes or regularizer._homogeneous)
+
+
+def joint_prox(
+    manifold: Constrained, regularizer: Regularizer, v: Array, step: Array
+) -> tuple[Array, Array]:
+    """The point, and the subgradient of the term there that proves it stationary."""
+    point = shrunk = regularizer.prox(v, step)
+    if axes := _unit_axes(manifold):
+        vanished = jnp.all(shrunk == 0, axes, keepdims=True)
+        axis = _best_axis(*regularizer._along_axes(v, step), len(axes))
+        point = manifold.project(jnp.where(vanished, axis, shrunk))
+    estimate = (v - shrunk) / step
+    # The difference loses digits under a short step.
+    nearest = regularizer._nearest_subgradient(point, estimate)
+    return point, estimate if nearest is None else nearest
+
+
+def joint_jacobian(
+    manifold: Constrained, regularizer: Regularizer, v: Array, step: Array
+) -> Callable[[Array], Array]:
+    """An element of the generalised Jacobian in `v`. It is symmetric and positive semidefinite."""
+    jacobian = regularizer.prox_jacobian(v, step)
+    if not _unit_axes(manifold):
+        return jacobian
+    shrunk = regularizer.prox(v, step)
+    length = jnp.sqrt(manifold._pair(shrunk, shrunk))
+    inverse = safe_divide(jnp.ones_like(length), length)
+    point = inverse * shrunk
+    return lambda dv: inverse * manifold.to_tangent(point, jacobian(dv))
+
+
+def into_domain(manifold: Constrained, regularizer: Regularizer, x: Array) -> Array:
+    """For `x` on the manifold, the nearest point there at which the term is finite."""
+    step = jnp.asarray(tree.epsilon(x), tree.real_dtype(x))
+    if has_joint_prox(manifold, regularizer):
+        inside = joint_prox(manifold, regularizer, x, step)[0]
+    else:
+        inside = manifold.project(regularizer.prox(x, step))
+    return jnp.where(regularizer.value(x) == jnp.inf, inside, x)
+
+
+def _unit_axes(manifold: Constrained) -> tuple[int, ...] | None:
+    """The leading axes over which points have norm 1: none in flat space, None if neither holds."""
+    return () if isinstance(manifold, Euclidean) else getattr(manifold, "_axes", None)
+
+
+def _best_axis(unit: Array, gain: Array, leading: int) -> Array:
+    """`unit` where `gain` is first highest over the `leading` axes, and 0 elsewhere."""
+    columns = gain.reshape(math.prod(gain.shape[:leading]), -1)
+    best = jnp.argmax(columns, axis=0, keepdims=True)
+    chosen = lax.broadcasted_iota(best.dtype, columns.shape, 0) == best
+    return jnp.where(chosen.reshape(gain.shape), unit, 0)
