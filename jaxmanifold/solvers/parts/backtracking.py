@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.pytree import Struct
+from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.result import Status
 from jaxmanifold.solvers.base import RUNNING
 
@@ -33,6 +33,24 @@ class Search(Struct):
     met_nonfinite: Array
     status: Array
 
+    @staticmethod
+    def start(origin: Trial, length: ArrayLike) -> "Search":
+        length = jnp.asarray(length, origin.value.dtype)
+        return Search(
+            origin, length, length * jnp.nan, jnp.int32(0), jnp.bool_(False), jnp.int32(RUNNING)
+        )
+
+    def then(self, trial: Trial, length: Array, change: Array, contradicted: Array) -> "Search":
+        """The search after one more trial."""
+        evaluations, met_nonfinite = self.evaluations + 1, self.met_nonfinite | jnp.isnan(change)
+        status = search_status(contradicted, evaluations >= _MAX_TRIALS, change)
+        return Search(trial, length, change, evaluations, met_nonfinite, status)
+
+    def unless_failed(self, origin: Trial) -> "Search":
+        failed = self.status != RUNNING
+        trial, change = tree.where(failed, origin, self.trial), jnp.where(failed, 0, self.change)
+        return replace(self, trial=trial, change=change)
+
 
 def change_in_value(origin: Trial, trial: Trial, length: ArrayLike, noise: Array) -> Array:
     """The objective's change; from the two slopes where rounding would swamp the difference.
@@ -44,6 +62,34 @@ def change_in_value(origin: Trial, trial: Trial, length: ArrayLike, noise: Array
     integrated = length * (origin.slope + trial.slope) / 2
     change = jnp.where(jnp.abs(measured) > noise, measured, integrated)
     return jnp.where(jnp.isfinite(trial.value + trial.slope), change, jnp.nan)
+
+
+class Probe(Struct):
+    """What is known of one step along a curve."""
+
+    length: Array
+    change: Array
+    slope: Array  # at its end
+
+
+def contradicts(slope: Array, longer: Probe, shorter: Probe, noise: Array) -> Array:
+    """Whether `slope`, at the origin, cannot be that of the cost.
+
+    So it is if the cost rose just beyond a step over which the slope is still unchanged.
+    """
+    share = shorter.length / longer.length
+    return (
+        (longer.change > noise)
+        & (jnp.abs(shorter.length * slope) <= noise)
+        & (jnp.abs(shorter.slope - slope) < 0.01 * share * jnp.abs(slope))
+        & (longer.length * jnp.abs(slope) > 1e-3 * longer.change)
+    )
+
+
+def search_status(contradicted: Array, exhausted: Array, change: Array) -> Array:
+    """RUNNING, or why a search whose last trial changed the cost by `change` gives up."""
+    status = jnp.where(contradicted | exhausted, int(Status.STALLED), RUNNING)
+    return jnp.where(exhausted & jnp.isnan(change), int(Status.NONFINITE), status).astype(jnp.int32)
 
 
 def backtrack(
@@ -70,41 +116,12 @@ def backtrack(
         length = jnp.where(first, last.length, shrink * last.length)
         trial = attempt(length)
         change = change_in_value(origin, trial, length, noise)
-        nonfinite = jnp.isnan(change)
-        # If the cost rose just beyond a step over which the slope is still unchanged, then the
-        # slope is not that of the cost.
-        inconsistent = (
-            (last.change > noise)
-            & (jnp.abs(length * origin.slope) <= noise)
-            & (jnp.abs(trial.slope - origin.slope) < 0.01 * shrink * jnp.abs(origin.slope))
-            & (last.length * jnp.abs(origin.slope) > 1e-3 * last.change)
-        )
-        exhausted = last.evaluations + 1 >= _MAX_TRIALS
-        status = jnp.where(inconsistent | exhausted, int(Status.STALLED), RUNNING)
-        status = jnp.where(exhausted & nonfinite, int(Status.NONFINITE), status)
-        return Search(
-            trial,
-            length,
-            change,
-            last.evaluations + 1,
-            last.met_nonfinite | nonfinite,
-            status.astype(jnp.int32),
-        )
+        longer = Probe(last.length, last.change, last.trial.slope)
+        contradicted = contradicts(origin.slope, longer, Probe(length, change, trial.slope), noise)
+        return last.then(trial, length, change, contradicted)
 
-    length = jnp.asarray(length, origin.value.dtype)
-    start = Search(
-        origin, length, length * jnp.nan, jnp.int32(0), jnp.bool_(False), jnp.int32(RUNNING)
-    )
-    search = lax.while_loop(unfinished, shorten, start)
-    failed = search.status != RUNNING
-    return Search(
-        tree.where(failed, origin, search.trial),
-        search.length,
-        jnp.where(failed, 0, search.change),
-        search.evaluations,
-        search.met_nonfinite,
-        search.status,
-    )
+    search = lax.while_loop(unfinished, shorten, Search.start(origin, length))
+    return search.unless_failed(origin)
 
 
 class Reference(Struct):

@@ -6,11 +6,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, Sample, evaluate, precondition
 from jaxmanifold.pytree import Struct
 from jaxmanifold.solvers.base import Context, Solver, State, StateT
-from jaxmanifold.solvers.parts.backtracking import Trial
+from jaxmanifold.solvers.parts.backtracking import Search, Trial
+from jaxmanifold.solvers.parts.curvature import first_step
+from jaxmanifold.solvers.parts.wolfe import wolfe_search
 
 
 class Point(Struct):
@@ -46,20 +49,39 @@ class SmoothSolver(Solver[StateT]):
             )
 
 
-def steepest_descent(problem: Problem, point: Point) -> tuple[Tree, Array]:
-    """The preconditioned descent direction and its slope; the plain one if that is no descent."""
-    plain = tree.scale(-1, point.gradient), -(point.gradient_norm**2)
-    if problem.preconditioner is None:
-        return plain
-    direction = precondition(problem, point.x, plain[0])
+def descent_along(problem: Problem, point: Point, direction: Tree) -> tuple[Tree, Array]:
+    """`direction` and its slope; the negative gradient instead if it is no descent."""
     slope = problem.manifold.inner(point.x, point.gradient, direction)
-    return tree.where((slope < 0) & (slope > -jnp.inf), (direction, slope), plain)
+    plain = tree.scale(-1, point.gradient), -(point.gradient_norm**2)
+    return tree.where(descends(slope), (direction, slope), plain)
+
+
+def descends(slope: Array) -> Array:
+    return (slope < 0) & (slope > -jnp.inf)
+
+
+def steepest_descent(problem: Problem, point: Point) -> tuple[Tree, Array]:
+    """The preconditioned descent direction and its slope."""
+    downhill = tree.scale(-1, point.gradient)
+    if problem.preconditioner is None:
+        return downhill, -(point.gradient_norm**2)
+    return descent_along(problem, point, precondition(problem, point.x, downhill))
+
+
+def first_length(problem: Problem, point: Point, direction: Tree, context: Context) -> Array:
+    """The multiple of `direction` that is as long as a gradient step at typical curvature."""
+    manifold, norm = problem.manifold, point.gradient_norm
+    step = first_step(context.curvature, norm, manifold._extent(point.x))
+    return step * safe_divide(norm, manifold.norm(point.x, direction))
 
 
 def trial_along(problem: Problem, origin: Point, direction: Tree, length: ArrayLike) -> Trial:
-    manifold = problem.manifold
-    y = manifold.retract(origin.x, tree.scale(length, direction))
-    point = Point.of(problem, evaluate(problem, y))
+    y = problem.manifold.retract(origin.x, tree.scale(length, direction))
+    return trial_at(problem, origin, direction, Point.of(problem, evaluate(problem, y)))
+
+
+def trial_at(problem: Problem, origin: Point, direction: Tree, point: Point) -> Trial:
+    manifold, y = problem.manifold, point.x
     slope = manifold._inner_transported(origin.x, y, point.gradient, direction)
     usable = jnp.isfinite(point.gradient_norm + manifold._extent(y))
     return Trial(point, point.sample.value, jnp.where(usable, slope, jnp.nan))
@@ -74,3 +96,23 @@ def longest_step(problem: Problem, x: Tree, direction: Tree) -> Array:
     """The multiple of `direction` that no search starts beyond: ten times the point's size."""
     norm = jnp.maximum(problem.manifold.norm(x, direction), tree.tiny(x) ** 0.5)
     return 10 * problem.manifold._extent(x) / norm
+
+
+def wolfe_step(
+    problem: Problem,
+    origin: Point,
+    direction: Tree,
+    slope: Array,
+    length: ArrayLike,
+    flatness: ArrayLike,
+    context: Context,
+) -> Search:
+    return wolfe_search(
+        lambda length: trial_along(problem, origin, direction, length),
+        Trial(origin, origin.sample.value, slope),
+        length,
+        longest=longest_step(problem, origin.x, direction),
+        flatness=flatness,
+        noise=value_noise(problem, origin.sample, context),
+        active=context.active,
+    )

@@ -4,18 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, Sample
-from jaxmanifold.pytree import number
+from jaxmanifold.pytree import number, replace
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.parts.backtracking import Reference, Trial, backtrack
-from jaxmanifold.solvers.parts.curvature import first_step
 from jaxmanifold.solvers.smooth.base import (
     Point,
     SmoothSolver,
     SmoothState,
+    first_length,
     longest_step,
     steepest_descent,
     trial_along,
@@ -29,6 +28,7 @@ class GBBState(SmoothState):
     length: Array
     long_step_next: Array
     reference: Reference
+    squares: Tree  # AdaGBB's sum of squared gradients, else None
 
 
 class GBB(SmoothSolver[GBBState], kw_only=True):
@@ -36,7 +36,8 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
 
     Algorithm 1 of Hu, Milzarek, Wen and Yuan, "Adaptive regularized Newton method for Riemannian
     optimization". The step t is accepted when f(R(−t·grad)) ≤ C − decrease·t·‖grad‖², where C is a
-    weighted mean of past values.
+    weighted mean of past values. On `Stiefel(n, p, retraction="cayley")` it is Wen and Yin's OptM,
+    with the gradient of the embedded metric.
 
     Args:
         decrease: The paper's ρ.
@@ -49,9 +50,8 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
     memory: ArrayLike = number(default=0.85, at_least=0, below=1)
 
     def _init(self, problem: Problem, start: Sample, context: Context) -> GBBState:
-        manifold, point = problem.manifold, Point.of(problem, start)
+        point = Point.of(problem, start)
         direction, slope = steepest_descent(problem, point)
-        step = first_step(context.curvature, point.gradient_norm, manifold._extent(start.x))
         return GBBState(
             residual=point.gradient_norm,
             status=jnp.int32(RUNNING),
@@ -59,9 +59,10 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
             point=point,
             direction=direction,
             slope=slope,
-            length=step * safe_divide(point.gradient_norm, manifold.norm(start.x, direction)),
+            length=first_length(problem, point, direction, context),
             long_step_next=jnp.bool_(True),
             reference=Reference.start(start.value),
+            squares=None,
         )
 
     def _step(self, problem: Problem, state: GBBState, context: Context) -> GBBState:
@@ -77,21 +78,25 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
             active=context.active,
         )
         point = search.trial.point
-        direction, slope = steepest_descent(problem, point)
-        # With s = length·direction and y the change in the gradient, the three products of the
-        # BB formulas, in the preconditioner's metric, all follow from slopes.
-        sy = jnp.abs(search.trial.slope - state.slope)
-        yy = 2 * search.trial.slope - state.slope - slope
-        ratio = jnp.where(state.long_step_next, -state.slope / sy, sy / yy)
+        turned, long, short = self._turn(problem, state, search.trial)
+        ratio = jnp.where(state.long_step_next, long, short)
         length = search.length * jnp.where(ratio > 0, ratio, 10)
-        return GBBState(
+        return replace(
+            turned,
             residual=point.gradient_norm,
             status=search.status,
             stats=count(state.stats, evaluations=search.evaluations),
             point=point,
-            direction=direction,
-            slope=slope,
-            length=jnp.minimum(length, longest_step(problem, point.x, direction)),
+            length=jnp.minimum(length, longest_step(problem, point.x, turned.direction)),
             long_step_next=~state.long_step_next,
             reference=state.reference.after(search.change, self.memory),
         )
+
+    def _turn(self, problem: Problem, state: GBBState, end: Trial) -> tuple[GBBState, Array, Array]:
+        """`state` with the direction at `end`, and both BB steps as multiples of the last step."""
+        direction, slope = steepest_descent(problem, end.point)
+        # With s = length·direction and y the change in the gradient, the three products of the
+        # BB formulas, in the preconditioner's metric, all follow from slopes.
+        sy = jnp.abs(end.slope - state.slope)
+        yy = 2 * end.slope - state.slope - slope
+        return replace(state, direction=direction, slope=slope), -state.slope / sy, sy / yy

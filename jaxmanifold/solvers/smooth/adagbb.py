@@ -1,0 +1,66 @@
+"""GBB with Adagrad's step for each entry."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import abs_squared
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.problem import Problem, Sample, precondition
+from jaxmanifold.pytree import number, replace
+from jaxmanifold.solvers.base import Context
+from jaxmanifold.solvers.parts.backtracking import Trial
+from jaxmanifold.solvers.smooth.base import Point, descent_along, first_length
+from jaxmanifold.solvers.smooth.gbb import GBB, GBBState
+
+
+class AdaGBB(GBB, kw_only=True):
+    """`GBB` along the gradient divided, entry by entry, by the root of its summed past squares.
+
+    Formula (2.6) of Hu, Milzarek, Wen and Yuan, "Adaptive regularized Newton method for Riemannian
+    optimization", with GBB's steps and search. It suits costs whose variables differ in scale. The
+    direction is projected onto the tangent space, so that any retraction serves. Half of the
+    division comes before a preconditioner and half after.
+
+    Args:
+        decrease: As for `GBB`.
+        shrink: As for `GBB`.
+        memory: As for `GBB`.
+        floor: The paper's ε, added to each sum of squares, as a share of the largest of them.
+    """
+
+    floor: ArrayLike = number(default=1e-6, above=0)
+
+    def _init(self, problem: Problem, start: Sample, context: Context) -> GBBState:
+        state = super()._init(problem, start, context)
+        point = state.point
+        squares = jax.tree.map(abs_squared, point.gradient)
+        direction, slope = self._descent(problem, point, squares)
+        length = first_length(problem, point, direction, context)
+        return replace(state, direction=direction, slope=slope, length=length, squares=squares)
+
+    def _turn(self, problem: Problem, state: GBBState, end: Trial) -> tuple[GBBState, Array, Array]:
+        manifold, origin, point = problem.manifold, state.point, end.point
+        squares = tree.add(state.squares, jax.tree.map(abs_squared, point.gradient))
+        direction, slope = self._descent(problem, point, squares)
+        # The BB formulas hold in any fixed metric, so both gradients are scaled by the new one.
+        before = manifold.transport(origin.x, point.x, origin.gradient)
+        change = tree.subtract(point.gradient, before)
+        yy = manifold.inner(point.x, change, self._scaled(problem, point.x, squares, change))
+        sy = jnp.abs(end.slope - state.slope)
+        turned = replace(state, direction=direction, slope=slope, squares=squares)
+        return turned, -state.slope / sy, sy / yy
+
+    def _descent(self, problem: Problem, point: Point, squares: Tree) -> tuple[Tree, Array]:
+        scaled = self._scaled(problem, point.x, squares, tree.scale(-1, point.gradient))
+        return descent_along(problem, point, scaled)
+
+    def _scaled(self, problem: Problem, x: Tree, squares: Tree, v: Tree) -> Tree:
+        peak = tree.largest_entry(squares)
+        roots = jax.tree.map(lambda s: jnp.sqrt(jax.lax.rsqrt(s / peak + self.floor)), squares)
+        half = jax.tree.map(jnp.multiply, roots, v)
+        if problem.preconditioner is not None:
+            half = precondition(problem, x, problem.manifold.to_tangent(x, half))
+        return problem.manifold.to_tangent(x, jax.tree.map(jnp.multiply, roots, half))

@@ -1,0 +1,85 @@
+"""The nonlinear conjugate gradient method."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.pytree import number
+from jaxmanifold.result import count
+from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.smooth.base import (
+    Point,
+    SmoothSolver,
+    SmoothState,
+    first_length,
+    steepest_descent,
+    wolfe_step,
+)
+
+
+class ConjugateGradientState(SmoothState):
+    direction: Tree
+    slope: Array
+    length: Array
+
+
+class ConjugateGradient(SmoothSolver[ConjugateGradientState], kw_only=True):
+    """Descent along the gradient plus a share of the last direction, with a Wolfe line search.
+
+    The share is the smaller of Hestenes and Stiefel's and of Dai and Yuan's, and never negative.
+    It keeps only one direction in memory, and needs no Hessian.
+
+    Args:
+        flatness: A search ends once the slope's size is below this share of its first value. A
+            smaller one means fewer steps, with more evaluations in each.
+    """
+
+    flatness: ArrayLike = number(default=0.1, above=0, below=1)
+
+    def _init(self, problem: Problem, start: Sample, context: Context) -> ConjugateGradientState:
+        point = Point.of(problem, start)
+        direction, slope = steepest_descent(problem, point)
+        return ConjugateGradientState(
+            residual=point.gradient_norm,
+            status=jnp.int32(RUNNING),
+            stats=count(evaluations=1),
+            point=point,
+            direction=direction,
+            slope=slope,
+            length=first_length(problem, point, direction, context),
+        )
+
+    def _step(
+        self, problem: Problem, state: ConjugateGradientState, context: Context
+    ) -> ConjugateGradientState:
+        manifold, origin = problem.manifold, state.point
+        search = wolfe_step(
+            problem, origin, state.direction, state.slope, state.length, self.flatness, context
+        )
+        point, end_slope = search.trial.point, search.trial.slope
+        downhill, steepest = steepest_descent(problem, point)
+        overlap = manifold._inner_transported(origin.x, point.x, downhill, origin.gradient)
+        rise = end_slope - state.slope
+        share = (jnp.minimum(overlap, 0) - steepest) / rise
+        # Restart unless the new direction keeps a fair part of the gradient's slope.
+        share = jnp.where(
+            (rise > 0) & (share > 0) & (share * end_slope < -0.9 * steepest), share, 0
+        )
+        carried = manifold.transport(origin.x, point.x, state.direction)
+        direction, slope = tree.add_scaled(downhill, share, carried), steepest + share * end_slope
+
+        # The next search starts at the minimum for the curvature that this one met.
+        growth = manifold.norm(point.x, direction) / manifold.norm(origin.x, state.direction)
+        ratio = -slope / rise / growth**2
+        return ConjugateGradientState(
+            residual=point.gradient_norm,
+            status=search.status,
+            stats=count(state.stats, evaluations=search.evaluations),
+            point=point,
+            direction=direction,
+            slope=slope,
+            length=search.length * jnp.where(ratio > 0, ratio, 1),
+        )

@@ -1,0 +1,110 @@
+"""The limited-memory BFGS method."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmanifold import checks
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.problem import Problem, Sample, precondition
+from jaxmanifold.pytree import replace, static
+from jaxmanifold.result import count
+from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.parts.secant_memory import SecantMemory
+from jaxmanifold.solvers.smooth.base import (
+    Point,
+    SmoothSolver,
+    SmoothState,
+    descends,
+    first_length,
+    steepest_descent,
+    wolfe_step,
+)
+
+_FLATNESS = 0.9
+
+
+class LBFGSState(SmoothState):
+    pairs: SecantMemory
+    scale: Array  # of the preconditioner, in the inverse Hessian that the pairs update
+
+
+class LBFGS(SmoothSolver[LBFGSState], kw_only=True):
+    """Quasi-Newton steps from the last few changes in the gradient, with a Wolfe line search.
+
+    The recursion is Algorithm 7.4 of Nocedal and Wright, "Numerical Optimization", started from a
+    multiple of the preconditioner. It needs no Hessian.
+
+    Args:
+        memory: How many past steps to keep. Each takes the space of two tangents. More of them
+            usually mean fewer steps, but dearer ones.
+    """
+
+    memory: int = static(default=8)
+
+    def __post_init__(self) -> None:
+        self._set(memory=checks.size("LBFGS's memory", self.memory))
+
+    def _init(self, problem: Problem, start: Sample, context: Context) -> LBFGSState:
+        point = Point.of(problem, start)
+        return LBFGSState(
+            residual=point.gradient_norm,
+            status=jnp.int32(RUNNING),
+            stats=count(evaluations=1),
+            point=point,
+            pairs=SecantMemory.empty(self.memory, point.gradient),
+            scale=first_length(problem, point, steepest_descent(problem, point)[0], context),
+        )
+
+    def _step(self, problem: Problem, state: LBFGSState, context: Context) -> LBFGSState:
+        manifold, origin = problem.manifold, state.point
+        direction, slope, pairs = _direction(problem, state, context)
+        search = wolfe_step(problem, origin, direction, slope, 1.0, _FLATNESS, context)
+        point = search.trial.point
+
+        step, before = tree.scale(search.length, direction), origin.gradient
+        # Embedded pairs stay as they are: projecting each direction does as well, for far less.
+        if not manifold._embedded:
+            transport = functools.partial(manifold.transport, origin.x, point.x)
+            step, before, pairs = transport(step), transport(before), pairs.carried(transport)
+        change = tree.subtract(point.gradient, before)
+        sy = manifold.inner(point.x, step, change)
+        scale = sy / manifold.inner(point.x, change, _smoothed(problem, point.x, change))
+        convex = (sy > tree.tiny(sy)) & (sy < jnp.inf)
+        return LBFGSState(
+            residual=point.gradient_norm,
+            status=search.status,
+            stats=count(state.stats, evaluations=search.evaluations),
+            point=point,
+            pairs=pairs.add(step, change, jnp.where(convex, 1 / sy, 0)),
+            scale=jnp.where(convex & jnp.isfinite(scale), scale, state.scale),
+        )
+
+
+def _smoothed(problem: Problem, x: Tree, v: Tree) -> Tree:
+    """The preconditioner, for a `v` that old pairs have taken off the tangent space."""
+    if problem.preconditioner is None:
+        return v
+    return precondition(problem, x, problem.manifold.to_tangent(x, v))
+
+
+def _direction(
+    problem: Problem, state: LBFGSState, context: Context
+) -> tuple[Tree, Array, SecantMemory]:
+    """The quasi-Newton step and its slope; if it is no descent, a gradient step and no pairs."""
+    manifold, point = problem.manifold, state.point
+    inner = functools.partial(manifold.inner, point.x)
+    downhill = tree.scale(-1, point.gradient)
+    direction = state.pairs.apply(
+        downhill, lambda v: tree.scale(state.scale, _smoothed(problem, point.x, v)), inner
+    )
+    direction = manifold.to_tangent(point.x, direction)
+    slope = inner(point.gradient, direction)
+    length, usable = first_length(problem, point, downhill, context), descends(slope)
+    return (
+        tree.where(usable, direction, tree.scale(length, downhill)),
+        jnp.where(usable, slope, -length * point.gradient_norm**2),
+        replace(state.pairs, count=jnp.where(usable, state.pairs.count, 0)),
+    )
