@@ -2,8 +2,10 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
 def matmul(*factors: Array) -> Array:
@@ -46,5 +48,31 @@ def safe_divide(numerator: Array, denominator: Array, at_zero: Array | float = 0
 def q_factor(a: Array) -> Array:
     """Q of the thin QR factorisation in which R has a positive diagonal."""
     q, r = jnp.linalg.qr(a)
-    diagonal = jnp.diagonal(r, axis1=-2, axis2=-1)
-    return q * jnp.where(diagonal == 0, 1, jnp.sign(diagonal))[..., None, :]
+    return q * phase(diagonal_part(r))[..., None, :]
+
+
+def phase(a: Array) -> Array:
+    """a/|a|, and 1 at 0. Unlike `jnp.sign` it has the right derivative for complex input."""
+    a = jnp.where(a == 0, 1, a)
+    return a / jnp.abs(a)
+
+
+def inexact(a: ArrayLike) -> Array:
+    """`a` as a floating-point or complex array."""
+    a = jnp.asarray(a)
+    return a.astype(jnp.result_type(a, float))
+
+
+def diagonal_part(a: Array) -> Array:
+    return jnp.diagonal(a, axis1=-2, axis2=-1)
+
+
+@jax.custom_jvp
+def no_derivative(a: Array) -> Array:
+    """1, whose derivative in `a` is NaN. A factor for rules that hold to one order only."""
+    return jnp.ones((), jnp.real(a).dtype)
+
+
+@no_derivative.defjvp
+def _no_derivative_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return no_derivative(*primals), jnp.nan * jnp.sum(jnp.real(*tangents))

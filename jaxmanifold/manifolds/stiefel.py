@@ -49,6 +49,12 @@ class Frames(Constrained):
         # Unlike `project`, QR also copes with the rare draw that is nearly singular.
         return q_factor(gaussian(key, self.shape, dtype))
 
+    def exp(self, x: Array, v: Array) -> Array:
+        """The geodesic of the embedded metric (Edelman, Arias and Smith, 1998)."""
+        turn, spread = matmul(adjoint(x), v), matmul(adjoint(v), v)
+        flow = expm(jnp.block([[turn, -spread], [identity_like(turn), turn]]))
+        return unit_scale_polar(matmul(jnp.hstack([x, v]), flow[:, : self.shape[1]], expm(-turn)))
+
     def _extent(self, x: Array) -> float:
         return self.shape[1] ** 0.5
 
@@ -118,9 +124,3 @@ class Stiefel(Frames):
                 f"Only the polar retraction has an inverse here; use Stiefel({self.n}, {self.p})."
             )
         return super().inverse_retract(x, y)
-
-    def exp(self, x: Array, v: Array) -> Array:
-        """The geodesic of the embedded metric (Edelman, Arias and Smith, 1998)."""
-        turn, spread = matmul(adjoint(x), v), matmul(adjoint(v), v)
-        flow = expm(jnp.block([[turn, -spread], [identity_like(turn), turn]]))
-        return unit_scale_polar(matmul(jnp.hstack([x, v]), flow[:, : self.p], expm(-turn)))

@@ -1,0 +1,106 @@
+"""Matrices held as thin factors."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import (
+    adjoint,
+    diagonal_part,
+    matmul,
+    no_derivative,
+    skew,
+    sym,
+)
+from jaxmanifold.pytree import Struct
+
+
+class LowRank(Struct):
+    """The m×n matrix `u @ diag(s) @ vh`, held as its factors.
+
+    As a point of `FixedRank` it is a thin singular value decomposition.
+
+    Args:
+        u: m×k.
+        s: k real numbers.
+        vh: k×n.
+    """
+
+    u: Array
+    s: Array
+    vh: Array
+
+    def dense(self) -> Array:
+        """The whole matrix."""
+        return matmul(self._left, self.vh)
+
+    def at(self, rows: ArrayLike, cols: ArrayLike) -> Array:
+        """`dense()[rows, cols]` for integer arrays, without forming the matrix.
+
+        An index out of range gives NaN.
+        """
+        rows, cols = jnp.broadcast_arrays(jnp.asarray(rows), jnp.asarray(cols))
+        left = jnp.take(self._left, rows, axis=0)
+        return jnp.sum(left * jnp.take(jnp.transpose(self.vh), cols, axis=0), axis=-1)
+
+    @property
+    def _left(self) -> Array:
+        return self.u * jnp.asarray(self.s)[..., None, :]
+
+
+def product_svd(left: Array, right: Array) -> LowRank:
+    """The thin SVD of `left @ right`, as a constant: `differentiable` adds the derivative."""
+    left, right = lax.stop_gradient((left, right))
+    (q_left, r_left), (q_right, r_right) = jnp.linalg.qr(left), jnp.linalg.qr(adjoint(right))
+    u, s, vh = jnp.linalg.svd(matmul(r_left, adjoint(r_right)), full_matrices=False)
+    return LowRank(matmul(q_left, u), s, matmul(vh, adjoint(q_right)))
+
+
+def split(svd: LowRank, k: int) -> tuple[LowRank, LowRank]:
+    """The first k terms, and the rest."""
+    return (
+        LowRank(svd.u[:, :k], svd.s[:k], svd.vh[:k]),
+        LowRank(svd.u[:, k:], svd.s[k:], svd.vh[k:]),
+    )
+
+
+@jax.custom_jvp
+def differentiable(kept: LowRank, dropped: LowRank, left: Array, right: Array) -> LowRank:
+    """`kept`, with the first derivative of the truncated SVD of `left @ right` = kept + dropped.
+
+    At repeated singular values the factors have no derivative. They get one that is right for
+    their product. Second derivatives are NaN.
+    """
+    return kept
+
+
+@differentiable.defjvp
+def _truncation_jvp(
+    primals: tuple[LowRank, LowRank, Array, Array], tangents: tuple[LowRank, LowRank, Array, Array]
+) -> tuple[LowRank, LowRank]:
+    (kept, dropped, left, right), (_, _, d_left, d_right) = primals, tangents
+    u, s, v = kept.u, kept.s[None, :], adjoint(kept.vh)
+    d_v = matmul(d_left, matmul(right, v)) + matmul(left, matmul(d_right, v))
+    uh_d = matmul(adjoint(u), d_left, right) + matmul(adjoint(u), left, d_right)
+    core = matmul(adjoint(u), d_v)
+    du, dv = d_v - matmul(u, core), adjoint(uh_d) - matmul(v, adjoint(core))
+
+    # Each dropped term pulls the kept vectors towards its own.
+    rest, other_u, other_v = dropped.s[:, None], dropped.u, adjoint(dropped.vh)
+    along_u, along_v = matmul(adjoint(other_u), du), matmul(adjoint(other_v), dv)
+    ratio = rest / s
+    du += matmul(other_u, ratio * (ratio * along_u + along_v) / (1 - ratio**2))
+    dv += matmul(other_v, ratio * (ratio * along_v + along_u) / (1 - ratio**2))
+
+    gap, total = s - s.T, s + s.T
+    apart = jnp.abs(gap) > tree.epsilon(s) ** 0.5 * total
+    ds = jnp.real(diagonal_part(core))
+    stretch = sym(core) - jnp.diag(ds)
+    common = stretch / jnp.where(apart, gap, total)
+    du = du / s + matmul(u, common + skew(core) / total)
+    dv = dv / s + matmul(v, common - skew(core) / total)
+    guard = no_derivative(left) * no_derivative(right)
+    derivative = LowRank(du, ds.astype(kept.s.dtype), adjoint(dv))
+    return differentiable(*primals), tree.scale(guard, derivative)

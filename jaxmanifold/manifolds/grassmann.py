@@ -1,0 +1,62 @@
+"""Subspaces, each represented by an orthonormal basis."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.angles import angle_over_sine
+from jaxmanifold.linalg.dense import adjoint, matmul, sym
+from jaxmanifold.linalg.polar import unit_scale_polar
+from jaxmanifold.manifolds.stiefel import Frames, checked_frame_size
+from jaxmanifold.pytree import static
+
+
+class Grassmann(Frames):
+    """The p-dimensional subspaces of an n-dimensional space.
+
+    A point is any n×p matrix with orthonormal columns that span the subspace, so the cost must
+    satisfy f(XQ) = f(X) for every unitary Q. Tangents satisfy XᴴV = 0. `distance` is the 2-norm of
+    the principal angles. `transport` expects the basis of `y` that `retract` or `exp` returned.
+    """
+
+    n: int = static()
+    p: int = static()
+
+    _accepted_terms = ("row_norms",)
+
+    def __post_init__(self) -> None:
+        self._set(**checked_frame_size("Grassmann", self.n, self.p))
+
+    def __repr__(self) -> str:
+        return f"Grassmann({self.n}, {self.p})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n, self.p)
+
+    def to_tangent(self, x: Array, v: Array) -> Array:
+        horizontal = v - matmul(x, matmul(adjoint(x), v))
+        # The whole space is a single point, where rounding error must not pass for a direction.
+        return 0 * horizontal if self.n == self.p else horizontal
+
+    def log(self, x: Array, y: Array) -> Array:
+        overlap = matmul(adjoint(x), y)
+        turn = adjoint(_unitary_factor(overlap))
+        # In the basis Y·turn the parts along and across X are cos Θ and a frame times sin Θ.
+        across = self.to_tangent(x, y - x)
+        return matmul(across, matmul(turn, angle_over_sine(sym(matmul(overlap, turn)))))
+
+    def distance(self, x: Array, y: Array) -> Array:
+        return self.norm(x, self.log(x, y))
+
+    def _unproject(self, x: Array, y: Array) -> Array:
+        return matmul(self.to_tangent(x, y - x), jnp.linalg.inv(matmul(adjoint(x), y)))
+
+
+def _unitary_factor(overlap: Array) -> Array:
+    """The polar factor; at a right angle, where several fit, one of them."""
+    u, cosines, vh = jnp.linalg.svd(lax.stop_gradient(overlap))
+    right_angle = cosines < tree.epsilon(overlap) ** 0.5
+    nearby = unit_scale_polar(overlap + matmul(u * right_angle[None, :], vh))
+    # The SVD has the more accurate value, and the polar iteration the right derivatives.
+    return matmul(u, vh) + (nearby - lax.stop_gradient(nearby))
