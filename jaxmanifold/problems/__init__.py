@@ -2,14 +2,22 @@
 
 from jaxmanifold.problems._bose_einstein import bose_einstein
 from jaxmanifold.problems._compressed_modes import compressed_modes
+from jaxmanifold.problems._matrix_completion import matrix_completion
 from jaxmanifold.problems._nearest_correlation import nearest_correlation
 from jaxmanifold.problems._nonlinear_eigenproblem import nonlinear_eigenproblem
+from jaxmanifold.problems._pca_variants import nonnegative_pca, oblique_sparse_pca, row_sparse_pca
+from jaxmanifold.problems._simplex_regression import simplex_regression
 from jaxmanifold.problems._sparse_pca import sparse_pca
 
 __all__ = [
     "bose_einstein",
     "compressed_modes",
+    "matrix_completion",
     "nearest_correlation",
     "nonlinear_eigenproblem",
+    "nonnegative_pca",
+    "oblique_sparse_pca",
+    "row_sparse_pca",
+    "simplex_regression",
     "sparse_pca",
 ]
