@@ -9,6 +9,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import (
     adjoint,
     diagonal_part,
+    identity_like,
     matmul,
     no_derivative,
     skew,
@@ -70,8 +71,7 @@ def split(svd: LowRank, k: int) -> tuple[LowRank, LowRank]:
 def differentiable(kept: LowRank, dropped: LowRank, left: Array, right: Array) -> LowRank:
     """`kept`, with the first derivative of the truncated SVD of `left @ right` = kept + dropped.
 
-    At repeated singular values the factors have no derivative. They get one that is right for
-    their product. Second derivatives are NaN.
+    Second derivatives are NaN.
     """
     return kept
 
@@ -94,13 +94,25 @@ def _truncation_jvp(
     du += matmul(other_u, ratio * (ratio * along_u + along_v) / (1 - ratio**2))
     dv += matmul(other_v, ratio * (ratio * along_v + along_u) / (1 - ratio**2))
 
-    gap, total = s - s.T, s + s.T
-    apart = jnp.abs(gap) > tree.epsilon(s) ** 0.5 * total
-    ds = jnp.real(diagonal_part(core))
-    stretch = sym(core) - jnp.diag(ds)
-    common = stretch / jnp.where(apart, gap, total)
-    du = du / s + matmul(u, common + skew(core) / total)
-    dv = dv / s + matmul(v, common - skew(core) / total)
     guard = no_derivative(left) * no_derivative(right)
-    derivative = LowRank(du, ds.astype(kept.s.dtype), adjoint(dv))
+    derivative = factor_velocity(kept, core, du, adjoint(dv))
     return differentiable(*primals), tree.scale(guard, derivative)
+
+
+def factor_velocity(x: LowRank, core: Array, u: Array, vh: Array) -> LowRank:
+    """The change in the factors of the SVD `x` along U·core·Vᴴ + u·Vᴴ + U·vh.
+
+    Between repeated singular values the factors have no derivative. They get one that is right
+    for their product.
+    """
+    s = jnp.real(x.s)[None, :]
+    gap, total = s - s.T, s + s.T
+    ds = jnp.real(diagonal_part(core))
+    apart = jnp.abs(gap) > tree.epsilon(s) ** 0.5 * total
+    stretch = jnp.where(identity_like(s) == 1, 0, sym(core)) / jnp.where(apart, gap, total)
+    turn = skew(core) / total
+    return LowRank(
+        u / s + matmul(x.u, stretch + turn),
+        ds.astype(x.s.dtype),
+        vh / s.T + matmul(adjoint(stretch - turn), x.vh),
+    )

@@ -111,6 +111,22 @@ class Manifold(Struct, abc.ABC):
         """The change in `_lift(x)` along the tangent `v`."""
         return v
 
+    def _velocity(self, x: Tree, v: Tree) -> Tree:
+        """The change in the arrays of `x` along the tangent `v`."""
+        return v
+
+    def _sharp(self, x: Tree, covector: Tree) -> Tree:
+        """The tangent w with `inner(x, w, v)` = Re⟨covector, v⟩ for every tangent v."""
+        return self.riemannian_gradient(x, covector)
+
+    def _to_coordinates(self, x: Tree, v: Tree) -> Tree:
+        """A tangent, or `x` itself, as arrays whose plain inner product is the metric."""
+        return v
+
+    def _from_coordinates(self, x: Tree, coordinates: Tree) -> Tree:
+        """The inverse of `_to_coordinates`, followed by the projection onto the tangents."""
+        return self.to_tangent(x, coordinates)
+
     def _inner_transported(self, x: Tree, y: Tree, at_y: Tree, at_x: Tree) -> Array:
         """⟨at_y, transport(x, y, at_x)⟩, which some manifolds get without transporting."""
         return self.inner(y, at_y, self.transport(x, y, at_x))

@@ -17,7 +17,7 @@ from jaxmanifold.linalg.dense import (
     q_factor,
     safe_sqrt,
 )
-from jaxmanifold.linalg.low_rank import LowRank, differentiable, product_svd, split
+from jaxmanifold.linalg.low_rank import LowRank, differentiable, factor_velocity, product_svd, split
 from jaxmanifold.manifolds.base import Manifold, gaussian
 from jaxmanifold.pytree import Struct, static
 
@@ -71,7 +71,8 @@ class FixedRank(Manifold):
 
     def to_tangent(self, x: LowRank, v: LowRankTangent | LowRank | Array) -> LowRankTangent:
         if isinstance(v, LowRankTangent):
-            return self.transport(x, x, v)
+            u = v.u - matmul(x.u, matmul(adjoint(x.u), v.u))
+            return LowRankTangent(v.core, u, v.vh - matmul(v.vh, adjoint(x.vh), x.vh))
         if isinstance(v, LowRank):
             return _tangent_of_product(x, v._left, v.vh)
         return _tangent(x, matmul(v, adjoint(x.vh)), matmul(adjoint(x.u), v))
@@ -95,19 +96,24 @@ class FixedRank(Manifold):
         return differentiable(kept, dropped, left, right)
 
     def riemannian_gradient(self, x: LowRank, gradient: LowRank | Array) -> LowRankTangent:
-        """From a dense Euclidean gradient, or that in the factors which the cost is called with."""
+        """From the Euclidean gradient: dense, or a `LowRank` of the gradients in the factors."""
         if not isinstance(gradient, LowRank):
             return self.to_tangent(x, gradient)
-        return _tangent(x, *self._sketches(gradient))
+        return _tangent(x, *self._sketches(x, gradient))
 
     def riemannian_hessian(
         self, x: LowRank, gradient: LowRank | Array, hessian_v: LowRank | Array, v: LowRankTangent
     ) -> LowRankTangent:
         k, s = self.k, jnp.real(x.s)[None, :]
         if isinstance(gradient, LowRank) and isinstance(hessian_v, LowRank):
+            if gradient.s.size == k:
+                raise ValueError(
+                    "Derivatives in the factors of x do not determine the Hessian here. Pass the "
+                    "dense gradient and product."
+                )
             # The halves that the gradient leaves unused hold its products with the tangent.
             g_v = hessian_v.u[:, :k] - hessian_v.u[:, k:] * s
-            g_v -= matmul(self._sketches(gradient)[0], adjoint(v.core))
+            g_v -= matmul(self._sketches(x, gradient)[0], adjoint(v.core))
             uh_g = hessian_v.vh[k:]
         else:
             g_v, uh_g = (
@@ -162,7 +168,7 @@ class FixedRank(Manifold):
         return 32 * tree.epsilon(x) * self.k**0.5
 
     def _ambient_norm(self, x: LowRank, gradient: LowRank) -> Array:
-        return tree.norm(self._sketches(gradient))
+        return tree.norm(self._sketches(x, gradient))
 
     def _lift(self, x: LowRank) -> LowRank:
         """U·SVᴴ + 0·Vᴴ. For a Euclidean gradient G, the gradient in the 0 is GV, in SVᴴ UᴴG."""
@@ -179,13 +185,19 @@ class FixedRank(Manifold):
             jnp.vstack([matmul(v.core, x.vh) + v.vh, jnp.zeros_like(v.vh)]),
         )
 
-    def _sketches(self, gradient: LowRank) -> tuple[Array, Array]:
-        """GV and UᴴG, from a gradient in the factors of `_lift`."""
-        if gradient.s.shape != (2 * self.k,):
-            raise ValueError(
-                "A gradient in the factors of a point does not determine the Riemannian one. "
-                "Pass the dense gradient, or to_tangent(x, g) for a gradient g of low rank."
-            )
+    def _velocity(self, x: LowRank, v: LowRankTangent) -> LowRank:
+        return factor_velocity(x, v.core, v.u, v.vh)
+
+    def _sharp(self, x: LowRank, covector: LowRankTangent) -> LowRankTangent:
+        return self.to_tangent(x, covector)
+
+    def _to_coordinates(self, x: LowRank, v: LowRankTangent | LowRank) -> LowRankTangent:
+        return v if isinstance(v, LowRankTangent) else self.to_tangent(x, v)
+
+    def _sketches(self, x: LowRank, gradient: LowRank) -> tuple[Array, Array]:
+        """GV and UᴴG, from a gradient in the factors of `_lift(x)`, or else in those of `x`."""
+        if gradient.s.size == self.k:
+            return gradient.u / x.s[None, :], gradient.vh / x.s[:, None]
         return gradient.u[:, self.k :], gradient.vh[: self.k]
 
 

@@ -1,14 +1,17 @@
 """Subspaces, each represented by an orthonormal basis."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.angles import angle_over_sine
-from jaxmanifold.linalg.dense import adjoint, matmul, sym
+from jaxmanifold.linalg.dense import adjoint, identity_like, matmul, sym
 from jaxmanifold.linalg.polar import unit_scale_polar
 from jaxmanifold.manifolds.stiefel import Frames, checked_frame_size
 from jaxmanifold.pytree import static
+
+# Enough for rounding level in float64: the integrand's poles lie on the left half of |t| = 1.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(13)
 
 
 class Grassmann(Frames):
@@ -44,13 +47,27 @@ class Grassmann(Frames):
         turn = adjoint(_unitary_factor(overlap))
         # In the basis Y·turn the parts along and across X are cos Θ and a frame times sin Θ.
         across = self.to_tangent(x, y - x)
-        return matmul(across, matmul(turn, angle_over_sine(sym(matmul(overlap, turn)))))
+        return matmul(across, matmul(turn, _angle_over_sine(sym(matmul(overlap, turn)))))
 
     def distance(self, x: Array, y: Array) -> Array:
         return self.norm(x, self.log(x, y))
 
     def _unproject(self, x: Array, y: Array) -> Array:
         return matmul(self.to_tangent(x, y - x), jnp.linalg.inv(matmul(adjoint(x), y)))
+
+
+def _angle_over_sine(cosine: Array) -> Array:
+    """Θ/sin Θ for a Hermitian cos Θ with eigenvalues in [0, 1].
+
+    It is the integral of 2/(1 + 2t·cos Θ + t²) over [0, 1]. That needs no eigenvectors, so the
+    derivatives are right at zero and at repeated angles.
+    """
+    t, weights = (
+        jnp.asarray(values, tree.real_dtype(cosine))[:, None, None]
+        for values in ((_NODES + 1) / 2, _WEIGHTS)
+    )
+    denominators = (1 + t**2) * identity_like(cosine)[None] + 2 * t * cosine[None]
+    return jnp.sum(weights * jnp.linalg.inv(denominators), axis=0)
 
 
 def _unitary_factor(overlap: Array) -> Array:

@@ -92,6 +92,18 @@ class _Factorwise(Manifold):
     def _lift_tangent(self, x: Tree, v: Tree) -> Tree:
         return self._each("_lift_tangent", x, v)
 
+    def _velocity(self, x: Tree, v: Tree) -> Tree:
+        return self._each("_velocity", x, v)
+
+    def _sharp(self, x: Tree, covector: Tree) -> Tree:
+        return self._each("_sharp", x, covector)
+
+    def _to_coordinates(self, x: Tree, v: Tree) -> Tree:
+        return self._each("_to_coordinates", x, v)
+
+    def _from_coordinates(self, x: Tree, coordinates: Tree) -> Tree:
+        return self._each("_from_coordinates", x, coordinates)
+
     def _inner_transported(self, x: Tree, y: Tree, at_y: Tree, at_x: Tree) -> Array:
         return jnp.sum(self._figures("_inner_transported", x, y, at_y, at_x))
 
