@@ -17,6 +17,8 @@ from jaxmanifold.linalg.dense import (
 )
 from jaxmanifold.pytree import Struct
 
+_CHUNK = 8192
+
 
 class LowRank(Struct):
     """The m×n matrix `u @ diag(s) @ vh`, held as its factors.
@@ -43,12 +45,32 @@ class LowRank(Struct):
         An index out of range gives NaN.
         """
         rows, cols = jnp.broadcast_arrays(jnp.asarray(rows), jnp.asarray(cols))
-        left = jnp.take(self._left, rows, axis=0)
-        return jnp.sum(left * jnp.take(jnp.transpose(self.vh), cols, axis=0), axis=-1)
+        if not all(jnp.issubdtype(index.dtype, jnp.integer) for index in (rows, cols)):
+            raise TypeError(f"rows and cols must be integers, got {rows.dtype} and {cols.dtype}.")
+        if jnp.ndim(self.u) > 2:
+            return jax.vmap(lambda one: one.at(rows, cols))(self)
+        pairs = jnp.stack([rows.ravel(), cols.ravel()])
+        return _entries(self._left, jnp.transpose(self.vh), pairs).reshape(rows.shape)
 
     @property
     def _left(self) -> Array:
         return self.u * jnp.asarray(self.s)[..., None, :]
+
+
+def _entries(left: Array, right: Array, pairs: Array) -> Array:
+    """The products of the rows of `left` and `right` that the columns of `pairs` name."""
+
+    def products(pairs: Array) -> Array:
+        return jnp.sum(jnp.take(left, pairs[0], axis=0) * jnp.take(right, pairs[1], axis=0), axis=1)
+
+    # Chunks keep the gathered rows in cache, and derivatives gather them again. Each chunk's
+    # gradient is as large as the factors, so a chunk must not be much smaller.
+    count = pairs.shape[1]
+    chunks = count // max(_CHUNK, (len(left) + len(right)) // 2)
+    if chunks < 2:
+        return products(pairs)
+    padded = jnp.pad(pairs, ((0, 0), (0, -count % chunks))).reshape(2, chunks, -1)
+    return lax.map(jax.checkpoint(products), jnp.swapaxes(padded, 0, 1)).ravel()[:count]
 
 
 def product_svd(left: Array, right: Array) -> LowRank:
