@@ -14,18 +14,30 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.euclidean import Euclidean
+from jaxmanifold.proximal.flatten import Flat, block_diagonal, join
 from jaxmanifold.regularizers.base import Regularizer
 
 
-def has_joint_prox(manifold: Constrained, regularizer: Regularizer) -> bool:
+def lacks_joint_prox(manifold: Constrained, regularizer: Regularizer) -> str | None:
+    """The name of a pair of term and manifold that has no closed form, if there is one."""
+    if isinstance(manifold, Flat):
+        pairs = map(lacks_joint_prox, manifold.product.manifolds, manifold.terms(regularizer))
+        return next(filter(None, pairs), None)
     axes = _unit_axes(manifold)
-    return axes is not None and (not axes or regularizer._homogeneous)
+    if axes is None:
+        return str(manifold)
+    if axes and not regularizer._homogeneous:
+        return f"{type(regularizer).__name__} on {manifold}"
+    return None
 
 
 def joint_prox(
     manifold: Constrained, regularizer: Regularizer, v: Array, step: Array
 ) -> tuple[Array, Array]:
     """The point, and the subgradient of the term there that proves it stationary."""
+    if isinstance(manifold, Flat):
+        pairs = [joint_prox(*piece, step) for piece in manifold.pieces(regularizer, v)]
+        return join(pair[0] for pair in pairs), join(pair[1] for pair in pairs)
     point = shrunk = regularizer.prox(v, step)
     if axes := _unit_axes(manifold):
         vanished = jnp.all(shrunk == 0, axes, keepdims=True)
@@ -41,6 +53,9 @@ def joint_jacobian(
     manifold: Constrained, regularizer: Regularizer, v: Array, step: Array
 ) -> Callable[[Array], Array]:
     """An element of the generalised Jacobian in `v`. It is symmetric and positive semidefinite."""
+    if isinstance(manifold, Flat):
+        blocks = [joint_jacobian(*piece, step) for piece in manifold.pieces(regularizer, v)]
+        return block_diagonal(manifold.layout, blocks)
     jacobian = regularizer.prox_jacobian(v, step)
     if not _unit_axes(manifold):
         return jacobian
@@ -52,12 +67,14 @@ def joint_jacobian(
 
 
 def into_domain(manifold: Constrained, regularizer: Regularizer, x: Array) -> Array:
-    """For `x` on the manifold, the nearest point there at which the term is finite."""
+    """For `x` on the manifold, a point nearby at which the term is finite: `x` itself if it is."""
+    if isinstance(manifold, Flat):
+        return join(into_domain(*piece) for piece in manifold.pieces(regularizer, x))
     step = jnp.asarray(tree.epsilon(x), tree.real_dtype(x))
-    if has_joint_prox(manifold, regularizer):
-        inside = joint_prox(manifold, regularizer, x, step)[0]
-    else:
+    if lacks_joint_prox(manifold, regularizer):
         inside = manifold.project(regularizer.prox(x, step))
+    else:
+        inside = joint_prox(manifold, regularizer, x, step)[0]
     return jnp.where(regularizer.value(x) == jnp.inf, inside, x)
 
 

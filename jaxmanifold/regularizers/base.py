@@ -48,7 +48,7 @@ class Regularizer(Struct, abc.ABC):
         return math.inf
 
     def _stop_at_kinks(self, x: Array, y: Array) -> Array:
-        """`y`, with zeros wherever the move from `x` crosses a kink at zero."""
+        """`y`, with zeros wherever the move from `x` leaves or crosses a kink at zero."""
         return y
 
     def _along_axes(self, v: Array, step: ArrayLike) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxmanifold.regularizers.l1 import Entrywise
 
 
 class _FoldedConcave(Entrywise):
-    """The slope in |xᵢ| is `weight` up to a knee, then falls linearly to 0, where the plateau is."""
+    """The slope in |xᵢ| is `weight` up to a knee, then falls linearly to 0 at a plateau."""
 
     @abc.abstractmethod
     def _knee(self, weight: Array) -> Array: ...

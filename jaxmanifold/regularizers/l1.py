@@ -27,7 +27,7 @@ class Entrywise(Regularizer):
         return jnp.where(x == 0, _clip(target, slope), slope * jnp.sign(x))
 
     def _stop_at_kinks(self, x: Array, y: Array) -> Array:
-        crossed = (jnp.real(jnp.conj(x) * y) < 0) & (real_like(self.weight, x) > 0)
+        crossed = (jnp.real(jnp.conj(x) * y) <= 0) & (real_like(self.weight, x) > 0)
         return jnp.where(crossed, 0, y)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:

@@ -65,7 +65,7 @@ class L21(Regularizer):
         return jnp.where(norms == 0, inside, weight * safe_divide(x, norms))
 
     def _stop_at_kinks(self, x: Array, y: Array) -> Array:
-        crossed = (_row_sums(jnp.real(jnp.conj(x) * y)) < 0) & (self._row_weights(x) > 0)
+        crossed = (_row_sums(jnp.real(jnp.conj(x) * y)) <= 0) & (self._row_weights(x) > 0)
         return jnp.where(crossed, 0, y)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
