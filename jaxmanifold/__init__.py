@@ -1,43 +1,82 @@
 """Optimisation on matrix manifolds, smooth and nonsmooth, as one compiled JAX program.
 
-The names listed here and in `jaxmanifold.problems` are the public interface. Every other module
-is private.
+The names listed here, in `jaxmanifold.problems` and in `jaxmanifold.optax` are the public
+interface. Every other module is private.
 """
 
 from jaxmanifold import problems
+from jaxmanifold.driver.many import solve_many, solve_path
 from jaxmanifold.driver.solve import solve
 from jaxmanifold.driver.stationarity import stationarity
+from jaxmanifold.linalg.polar import polar
+from jaxmanifold.linalg.symmetric import sym_exp, sym_inv_sqrt, sym_log, sym_sqrt
 from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.manifolds.euclidean import Euclidean
+from jaxmanifold.manifolds.fixed_rank import FixedRank, LowRank
+from jaxmanifold.manifolds.generalized_stiefel import GeneralizedStiefel
+from jaxmanifold.manifolds.grassmann import Grassmann
+from jaxmanifold.manifolds.product import Power, Product
+from jaxmanifold.manifolds.rotations import SpecialOrthogonal
+from jaxmanifold.manifolds.spd import SPD
 from jaxmanifold.manifolds.spheres import Oblique, Sphere
 from jaxmanifold.manifolds.stiefel import Stiefel
 from jaxmanifold.problem import Problem
 from jaxmanifold.regularizers.base import Regularizer
+from jaxmanifold.regularizers.concave import MCP, SCAD
 from jaxmanifold.regularizers.l1 import L1
 from jaxmanifold.regularizers.l21 import L21
+from jaxmanifold.regularizers.nonnegative import NonNegative
 from jaxmanifold.result import Result, Status
 from jaxmanifold.solvers.base import Solver
 from jaxmanifold.solvers.composite.amanpg import AManPG
 from jaxmanifold.solvers.composite.manpg import ManPG
+from jaxmanifold.solvers.smooth.adagbb import AdaGBB
+from jaxmanifold.solvers.smooth.arnt import ARNT
+from jaxmanifold.solvers.smooth.conjugate_gradient import ConjugateGradient
 from jaxmanifold.solvers.smooth.gbb import GBB
+from jaxmanifold.solvers.smooth.lbfgs import LBFGS
+from jaxmanifold.solvers.smooth.trust_region import TrustRegion
 
 __all__ = [
+    "ARNT",
     "GBB",
     "L1",
     "L21",
+    "LBFGS",
+    "MCP",
+    "SCAD",
+    "SPD",
     "AManPG",
+    "AdaGBB",
+    "ConjugateGradient",
     "Euclidean",
+    "FixedRank",
+    "GeneralizedStiefel",
+    "Grassmann",
+    "LowRank",
     "ManPG",
     "Manifold",
+    "NonNegative",
     "Oblique",
+    "Power",
     "Problem",
+    "Product",
     "Regularizer",
     "Result",
     "Solver",
+    "SpecialOrthogonal",
     "Sphere",
     "Status",
     "Stiefel",
+    "TrustRegion",
+    "polar",
     "problems",
     "solve",
+    "solve_many",
+    "solve_path",
     "stationarity",
+    "sym_exp",
+    "sym_inv_sqrt",
+    "sym_log",
+    "sym_sqrt",
 ]

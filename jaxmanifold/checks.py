@@ -1,6 +1,7 @@
 """Checks of the caller's values, with messages in the caller's terms."""
 
 import dataclasses
+import numbers
 import operator
 from collections.abc import Collection
 from typing import Any
@@ -27,6 +28,25 @@ def as_array(name: str, value: Any) -> Any:
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must be a dense array of numbers, got {type(value).__name__}.")
     return array
+
+
+def as_arrays(name: str, values: Any) -> Any:
+    """A pytree with arrays for leaves, where nested lists of numbers count as one array.
+
+    Python numbers stay as they are, since they have no precision of their own.
+    """
+
+    def is_array_in_lists(node: Any) -> bool:
+        if not (isinstance(node, list) and node):
+            return False
+        return all(isinstance(item, numbers.Number) or is_array_in_lists(item) for item in node)
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, int | float | complex):
+            return leaf
+        return as_array(name + jax.tree_util.keystr(path), leaf)
+
+    return jax.tree.map_with_path(convert, values, is_leaf=is_array_in_lists)
 
 
 def size(name: str, value: Any, minimum: int = 1) -> int:

@@ -3,6 +3,7 @@
 import enum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -104,7 +105,7 @@ class Result(Struct):
         status: A `Status`, as an integer array.
         stats: Counts of the solver's work.
         history: The records asked for, else None.
-        state: Opaque; pass it to `solve` to resume.
+        state: Opaque; pass it to `solve` to resume. `state.to_arrays()` gives a form to store.
     """
 
     x: Tree
@@ -122,6 +123,15 @@ class Result(Struct):
     def converged(self) -> Array:
         """Whether `x` is feasible and `stationarity <= tol`."""
         return jnp.equal(self.status, int(Status.CONVERGED))
+
+    def best(self) -> "Result":
+        """The member of a batch with the lowest value, among the converged ones if there are any."""
+        if not jnp.ndim(self.status):
+            return self
+        value = jnp.ravel(jax.lax.stop_gradient(self.value))
+        order = jnp.lexsort((value, ~jnp.isfinite(value), ~jnp.ravel(self.converged)))
+        index = jnp.unravel_index(order[0], jnp.shape(self.status))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
 
     def __repr__(self) -> str:
         if checks.is_traced(self.status) or not hasattr(self.status, "__array__"):

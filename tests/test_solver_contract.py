@@ -24,6 +24,12 @@ class Row(NamedTuple):
 SOLVERS = {
     "smooth default": Row(None, False),
     "GBB": Row(jm.GBB(), False),
+    "AdaGBB": Row(jm.AdaGBB(), False),
+    "ConjugateGradient": Row(jm.ConjugateGradient(), False),
+    "LBFGS": Row(jm.LBFGS(), False),
+    "TrustRegion": Row(jm.TrustRegion(), False),
+    "ARNT": Row(jm.ARNT(warm_steps=0), False),
+    "TRQH": Row(jm.ARNT(subproblem="gbb"), False),
     "composite default": Row(None, True),
     "ManPG": Row(jm.ManPG(), True),
     "ManPG adaptive": Row(jm.ManPG(adaptive=True), True),
@@ -209,6 +215,17 @@ def test_jit_and_vmap_agree_with_single_solves_and_isolate_failures(solver):
         alone = solve(solver, problems[index])
         np.testing.assert_allclose(together.x[index], alone.x, atol=1e-8)
         np.testing.assert_array_equal(together.x[index] == 0, alone.x == 0)
+
+
+def test_derivatives_of_the_closed_form(solver):
+    def answer(scale):
+        result = solve(solver, on_sphere(solver, 0 * D, V + scale * U, 0.5))
+        return jnp.append(result.x, result.value)
+
+    shrunk = np.sign(V) * np.maximum(np.abs(V) - 0.5 * solver.composite, 0)
+    x, along = shrunk / np.linalg.norm(shrunk), U * ((shrunk != 0) | (not solver.composite))
+    expected = np.append((along - x * (x @ along)) / np.linalg.norm(shrunk), -x @ U)
+    np.testing.assert_allclose(jax.jacrev(answer)(0.0), expected, atol=1e-7)
 
 
 def test_float32_start_with_float64_data(solver):

@@ -5,11 +5,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxmanifold import checks
+from jaxmanifold.driver.measure import Tolerance
+from jaxmanifold.driver.run import Request
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, checked_dtype
 from jaxmanifold.pytree import replace
+from jaxmanifold.solvers.base import Solver
 
 T = TypeVar("T")
 
@@ -20,6 +24,20 @@ def check_problem(problem: Any) -> None:
             f"The first argument must be a Problem, got {type(problem).__name__}. "
             f"Build one with Problem(manifold, cost)."
         )
+
+
+def check_solver_type(solver: Any) -> None:
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as GBB() or AManPG(), got {solver!r}.")
+
+
+def checked_request(tol: ArrayLike | None, max_steps: ArrayLike, dtype: Any) -> Request:
+    absolute = checks.Range(at_least=0).check("tol", 0.0 if tol is None else tol)
+    budget = checks.Range(at_least=0, integer=True).check("max_steps", max_steps)
+    if not checks.is_traced(budget):
+        budget = min(int(budget), 2**31 - 1)
+    tolerance = Tolerance(cast(absolute, dtype), cast(tol is None, bool))
+    return Request(tolerance, cast(budget, np.int32))
 
 
 def working_dtype(problem: Problem, x0: Any) -> np.dtype[Any]:

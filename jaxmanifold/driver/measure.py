@@ -66,14 +66,19 @@ def measure(
     tolerance: Tolerance,
     *,
     curvature: Array,
+    reach: Array,
     as_given: Array,
     active: Array,
 ) -> Report:
-    """The report on a solver's candidate, made feasible first unless it is wanted `as_given`."""
+    """The report on a solver's candidate, made feasible first unless it is wanted `as_given`.
+
+    `reach` is the extent of the run's start.
+    """
     if subgradient is None:
-        return _assess(problem, x, None, jnp.bool_(True), active)
+        return _assess(problem, x, None, jnp.bool_(True), reach, active)
     manifold, regularizer = parts(problem)
     step = first_step(curvature, tree.norm(subgradient), manifold._extent(x))
+    step = jnp.minimum(step, regularizer._longest_step())
     settled, subgradient = settle(regularizer, x, subgradient, step)
     certifiable = ~as_given | jnp.all(settled == x)
     raw = jnp.where(as_given, x, settled), subgradient
@@ -83,7 +88,7 @@ def measure(
     def assess_next(carry: tuple[Report, Array]) -> tuple[Report, Array]:
         best, turn = carry
         point, subgradient = tree.where(turn == 0, polished, raw)
-        report = _assess(problem, point, subgradient, certifiable, wanted(carry))
+        report = _assess(problem, point, subgradient, certifiable, reach, wanted(carry))
         better = (turn == 0) | tolerance.met(problem, report) | ~best.finite
         return tree.where(better, report, best), turn + 1
 
@@ -103,7 +108,12 @@ def blank_report(problem: Problem, x: Tree) -> Report:
 
 
 def _assess(
-    problem: Problem, x: Tree, subgradient: Array | None, certifiable: Array, active: Array
+    problem: Problem,
+    x: Tree,
+    subgradient: Array | None,
+    certifiable: Array,
+    reach: Array,
+    active: Array,
 ) -> Report:
     manifold, sample = problem.manifold, evaluate(problem, x)
     subgradient = best_subgradient(problem, sample, subgradient)
@@ -117,7 +127,9 @@ def _assess(
     error = tree.epsilon(x) * size
     extent, accuracy = manifold._extent(x), _RELATIVE_ACCURACY[tree.real_dtype(x).name]
     # The cap keeps a point that runs off to infinity from loosening its own tolerance.
-    relative_tol = curvature * jnp.minimum(accuracy * extent, accuracy**0.5) + 8 * error
+    relative_tol = (
+        curvature * accuracy * jnp.minimum(extent, accuracy**-0.5 + 10 * reach) + 8 * error
+    )
     return Report(
         sample=sample,
         subgradient=subgradient,

@@ -22,6 +22,7 @@ class Monitor(Struct):
 
     curvature: Array
     relative_tol: Array
+    reach: Array  # the extent of the start
     margin: Array  # the residual, as a share of the tolerance, at which to measure
     checkpoint: Array
     window: Array
@@ -31,11 +32,12 @@ class Monitor(Struct):
     stalled: Array
 
     @staticmethod
-    def start(report: Report, steps: Array) -> "Monitor":
+    def start(report: Report, steps: Array, reach: Array) -> "Monitor":
         infinity = jnp.full_like(report.value, jnp.inf)
         return Monitor(
             curvature=report.curvature,
             relative_tol=report.relative_tol,
+            reach=reach,
             margin=jnp.ones_like(report.value),
             checkpoint=steps + _FIRST_WINDOW,
             window=jnp.int32(_FIRST_WINDOW),

@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxmanifold.driver import storage
 from jaxmanifold.driver.history import blank_history, record, steps_to_next_record
 from jaxmanifold.driver.measure import Report, Tolerance, blank_report, measure
 from jaxmanifold.driver.monitor import Monitor
+from jaxmanifold.driver.progress import open_step_bar, show_step
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem
@@ -31,6 +34,10 @@ class RunState(Struct):
     report: Report
     steps: Array
 
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Named arrays, for `numpy.savez` or Orbax, that `solve` takes as its `state`."""
+        return storage.to_arrays(self, self.solver)
+
     def __repr__(self) -> str:
         return f"<state of {type(self.solver).__name__}>"
 
@@ -47,12 +54,13 @@ class _Carry(Struct):
     history: History | None
     status: Array
     first: Array
+    steps_to_update: Array | None  # of the progress bar
 
 
 def fresh_state(problem: Problem, solver: Solver[Any], x: Tree) -> RunState:
     """A state that `run` recognises as not begun, since its report matches no problem."""
     report, steps = blank_report(problem, x), jnp.int32(0)
-    monitor = Monitor.start(report, steps)
+    monitor = Monitor.start(report, steps, report.value)
     context = Context(report.value, report.value, jnp.bool_(True))
     shapes = jax.eval_shape(solver._init, problem, report.sample, context)
     solver_state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
@@ -60,7 +68,12 @@ def fresh_state(problem: Problem, solver: Solver[Any], x: Tree) -> RunState:
 
 
 def run(
-    problem: Problem, state: RunState, request: Request, stop: Stop | None, history: int
+    problem: Problem,
+    state: RunState,
+    request: Request,
+    stop: Stop | None,
+    history: int,
+    progress: bool,
 ) -> Result:
     """Run from `state` to the end of the request.
 
@@ -71,10 +84,11 @@ def run(
     valid &= (request.tolerance.absolute >= 0) & (request.max_steps >= 0)
     last_step = state.steps + jnp.minimum(request.max_steps, 2**31 - 1 - state.steps)
     records = blank_history(history, state.steps, state.report) if history else None
+    pace = open_step_bar(state.steps) if progress else None
     end = lax.while_loop(
         lambda carry: carry.status == RUNNING,
         functools.partial(_round, problem, request.tolerance, last_step, valid, stop),
-        _Carry(state, records, jnp.int32(RUNNING), jnp.bool_(True)),
+        _Carry(state, records, jnp.int32(RUNNING), jnp.bool_(True), pace),
     )
     report = end.run.report
     return Result(
@@ -105,6 +119,8 @@ def _round(
     budget = jnp.minimum(last_step, monitor.checkpoint) - before.steps
     if carry.history is not None:
         budget = jnp.minimum(budget, steps_to_next_record(carry.history, before.steps))
+    if carry.steps_to_update is not None:
+        budget = jnp.minimum(budget, carry.steps_to_update)
     stretch = iterate(
         solver,
         problem,
@@ -125,12 +141,14 @@ def _round(
     x, subgradient = tree.where(
         first, (before.report.sample.x, before.report.subgradient), (x, subgradient)
     )
+    reach = jnp.where(first, problem.manifold._extent(x), monitor.reach)
     measured = measure(
         problem,
         x,
         subgradient,
         tolerance,
         curvature=monitor.curvature,
+        reach=reach,
         as_given=first,
         active=active,
     )
@@ -144,11 +162,12 @@ def _round(
     certified = tolerance.met(problem, report)
     monitor = tree.where(promised & ~first & ~certified, after_promise, monitor)
     monitor = tree.where(at_checkpoint, monitor.after_checkpoint(report, steps), monitor)
-    monitor = tree.where(begins, Monitor.start(report, steps), monitor)
+    monitor = tree.where(begins, Monitor.start(report, steps, reach), monitor)
     context = monitor.context(tolerance, active & begins & report.finite)
     state = lax.cond(begins, lambda: solver._init(problem, report.sample, context), lambda: state)
 
     status = _first_that_holds(
+        (begins & ~tree.all_finite(x), Status.BAD_START),
         (begins & ~report.finite, Status.NONFINITE),
         (~valid, Status.BAD_PARAMETER),
         (state.status != RUNNING, state.status),
@@ -163,6 +182,9 @@ def _round(
         history=None if carry.history is None else record(carry.history, steps, report, first),
         status=status,
         first=jnp.bool_(False),
+        steps_to_update=None
+        if carry.steps_to_update is None
+        else show_step(steps, report, status == RUNNING),
     )
 
 

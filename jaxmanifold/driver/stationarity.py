@@ -13,6 +13,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, evaluate
 from jaxmanifold.proximal.certificate import careful_norm, tangent_residual
+from jaxmanifold.proximal.joint import into_domain
 from jaxmanifold.proximal.tangent import tangent_prox
 from jaxmanifold.solvers.composite.base import parts, start_fields
 from jaxmanifold.solvers.parts.curvature import first_step, lipschitz_estimate, typical_curvature
@@ -28,7 +29,8 @@ def stationarity(problem: Problem, x: Any, *, step: ArrayLike | None = None) -> 
     Args:
         problem: The problem to judge `x` by.
         x: A point. One that is far from the manifold is projected first.
-        step: t. By default about 1/L, with L estimated at `x`.
+        step: t. By default about 1/L, with L estimated at `x`. `MCP` and `SCAD` cap it, so that
+            their prox has one value.
     """
     inputs.check_problem(problem)
     dtype = inputs.working_dtype(problem, x)
@@ -45,6 +47,8 @@ def stationarity(problem: Problem, x: Any, *, step: ArrayLike | None = None) -> 
 def _stationarity(problem: Problem, x: Tree, step: Array | None) -> Array:
     near = problem.manifold.feasibility(x) <= tree.epsilon(x) ** 0.25
     x = tree.where(near, x, problem.manifold.project(x))
+    if problem.regularizer is not None:
+        x = into_domain(*parts(problem), x)
     sample = evaluate(problem, x)
     if problem.regularizer is None:
         return careful_norm(problem.manifold, x, tangent_residual(problem.manifold, sample, None))
@@ -56,6 +60,7 @@ def _stationarity(problem: Problem, x: Tree, step: Array | None) -> Array:
             typical_curvature(problem, sample, fields["subgradient"], True),
         )
         step = first_step(curvature, fields["residual"], manifold._extent(x))
+    step = jnp.minimum(step, regularizer._longest_step())
     reduced_gradient = sample.gradient - manifold._normal(x, fields["multiplier"])
     prox = tangent_prox(
         manifold, regularizer, x, reduced_gradient, step, tolerance=lambda _: 0.0, max_steps=500

@@ -68,7 +68,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
 
     def _step(self, problem: Problem, state: RestartedState, context: Context) -> RestartedState:
         manifold, regularizer = parts(problem)
-        base, step = state.base, state.step
+        base, step = state.base, jnp.minimum(state.step, regularizer._longest_step())
         prox = tangent_prox(
             manifold,
             regularizer,

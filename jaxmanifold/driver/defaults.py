@@ -1,0 +1,12 @@
+"""What `solver=None` means. It follows measurements, and may change between releases."""
+
+from typing import Any
+
+from jaxmanifold.problem import Problem
+from jaxmanifold.solvers.base import Solver
+from jaxmanifold.solvers.composite.restarted import RestartedProxGradient
+from jaxmanifold.solvers.smooth.gbb import GBB
+
+
+def default_solver(problem: Problem) -> Solver[Any]:
+    return GBB() if problem.regularizer is None else RestartedProxGradient()

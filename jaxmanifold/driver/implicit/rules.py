@@ -1,0 +1,67 @@
+"""Derivative rules for a solution's `x` and `value`.
+
+Each rule evaluates at `_point`, which has a rule itself, so higher derivatives follow.
+"""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxmanifold.driver.implicit import composite, smooth
+from jaxmanifold.driver.implicit.change import Change
+from jaxmanifold.driver.implicit.closures import self_contained
+from jaxmanifold.driver.implicit.composite import ProxPoint
+from jaxmanifold.driver.implicit.system import Quality
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.problem import Problem, cost_value
+
+
+def differentiable(
+    problem: Problem, x: Tree, subgradient: Array | None, value: Array, quality: Quality
+) -> tuple[Tree, Array]:
+    """`x` and `value` as they are, but with derivatives in all that `problem` depends on."""
+    point = x
+    if subgradient is not None:
+        point = jax.lax.stop_gradient(ProxPoint.of(problem, x, subgradient, quality.curvature))
+    problem = self_contained(problem, x)
+    return _position(_point(problem, point, quality)), _value(problem, point, quality, value)
+
+
+def _position(point: Any) -> Tree:
+    return point.x if isinstance(point, ProxPoint) else point
+
+
+@jax.custom_jvp
+def _point(problem: Problem, point: Any, quality: Quality) -> Any:
+    return point
+
+
+@functools.partial(_point.defjvp, symbolic_zeros=True)
+def _point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    problem, _, quality = primals
+    point, change = _point(*primals), Change(problem, tangents[0], quality.converged)
+    if not isinstance(point, ProxPoint):
+        return point, change.or_nan(smooth.velocity(problem, point, quality, change))
+    moved = composite.velocity(problem, point, quality, change)
+    return point, ProxPoint(change.or_nan(moved.x), moved.argument, moved.step)
+
+
+@jax.custom_jvp
+def _value(problem: Problem, point: Any, quality: Quality, value: Array) -> Array:
+    return value
+
+
+@functools.partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The envelope theorem: moving a stationary point changes nothing to first order."""
+    problem, point, quality, _ = primals
+    x = _position(_point(problem, point, quality))
+    change = Change(problem, tangents[0], quality.converged)
+
+    def objective(varied: Problem) -> Array:
+        value = cost_value(varied, varied.manifold._lift(smooth.carried(varied, x, change)))
+        return value if varied.regularizer is None else value + varied.regularizer.value(x)
+
+    return _value(*primals), change.or_nan(change.of(objective))

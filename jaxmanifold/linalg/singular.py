@@ -1,0 +1,59 @@
+"""Semidefinite systems that are known only approximately, and may have no solution."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.cg import conjugate_gradient
+from jaxmanifold.linalg.tree import Tree
+
+_STAGES = 4
+
+
+def least_norm_solution(
+    operator: Callable[[Tree], Tree],
+    rhs: Tree,
+    *,
+    inner: Callable[[Tree, Tree], Array],
+    accuracy: Array,
+    zero_eigenvalue: Array,
+    rhs_noise: Array,
+    max_steps: int,
+    active: Array,
+) -> Tree:
+    """The shortest y with operator(y) = rhs, or NaN if there is none.
+
+    Errors of relative size `accuracy` leave a trace of `rhs` in the null space, and CG diverges
+    once it reaches that trace. So it runs in stages, from a residual of √accuracy down to
+    `accuracy`, and a stage counts only if it needs no eigenvalue below `zero_eigenvalue`. The
+    system is consistent if the first stage counts.
+    """
+    unit = tree.largest_entry(rhs)
+    rhs = tree.scale(1 / unit, rhs)
+    size = jnp.sqrt(inner(rhs, rhs))
+
+    def unfinished(carry: tuple[Tree, Tree, Array, Array]) -> Array:
+        return active & ~carry[3] & (carry[2] < _STAGES)
+
+    def refine(carry: tuple[Tree, Tree, Array, Array]) -> tuple[Tree, Tree, Array, Array]:
+        solution, residual, stage, _ = carry
+        power = 0.5 + 0.5 * stage.astype(size.dtype) / (_STAGES - 1)
+        tolerance = jnp.minimum(accuracy**power, 0.01) * size + rhs_noise / unit
+        krylov = conjugate_gradient(
+            operator,
+            residual,
+            inner=inner,
+            tolerance=tolerance,
+            radius=jnp.sqrt(inner(residual, residual)) / zero_eigenvalue,
+            max_steps=max_steps,
+            active=unfinished(carry),
+        )
+        counts = krylov.residual_norm <= tolerance
+        solution = tree.where(counts, tree.add(solution, krylov.solution), solution)
+        return solution, krylov.residual, stage + counts, ~counts
+
+    start = (tree.zeros_like(rhs), rhs, jnp.int32(0), jnp.bool_(False))
+    solution, _, stages, _ = lax.while_loop(unfinished, refine, start)
+    return tree.scale(jnp.where(stages > 0, unit, jnp.nan), solution)
