@@ -2,6 +2,8 @@
 
 from jaxmanifold.problems._bose_einstein import bose_einstein
 from jaxmanifold.problems._compressed_modes import compressed_modes
+from jaxmanifold.problems._kohn_sham.build import kohn_sham
+from jaxmanifold.problems._kohn_sham.structure import electronic_structure
 from jaxmanifold.problems._matrix_completion import matrix_completion
 from jaxmanifold.problems._nearest_correlation import nearest_correlation
 from jaxmanifold.problems._nonlinear_eigenproblem import nonlinear_eigenproblem
@@ -12,6 +14,8 @@ from jaxmanifold.problems._sparse_pca import sparse_pca
 __all__ = [
     "bose_einstein",
     "compressed_modes",
+    "electronic_structure",
+    "kohn_sham",
     "matrix_completion",
     "nearest_correlation",
     "nonlinear_eigenproblem",

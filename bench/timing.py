@@ -1,0 +1,35 @@
+"""What the benchmarks of single problems share."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float, float]:
+    """The result, the best time of `repeats` calls, and what a first call took beyond that."""
+    seconds = []
+    for _ in range(1 + repeats):
+        began = time.perf_counter()
+        result = jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - began)
+    best = min(seconds[1:])
+    return result, best, max(seconds[0] - best, 0)
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held so far."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def print_row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print_row(*names)
+    print_row(*["---"] * len(names))
