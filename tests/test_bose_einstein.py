@@ -90,6 +90,12 @@ def test_gradient_and_preconditioner():
     shared.assert_one_program(problem, bose_einstein(harmonic, 0.5, 0, 12, 6.5))
 
 
+def test_the_energy_is_differentiable_in_every_number():
+    shared.assert_value_derivative_matches_differences(
+        lambda t: bose_einstein(lambda x, y: t * x**2 + y**2, 5 * t, 0.1 * t, 12, 4 * t), 1.2
+    )
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

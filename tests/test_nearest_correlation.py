@@ -85,6 +85,12 @@ def test_the_callers_preconditioner_is_used():
     assert nearest_correlation(np.eye(3), 2, preconditioner=own).preconditioner is own
 
 
+def test_the_value_is_differentiable_in_the_matrix_and_the_weights():
+    shared.assert_value_derivative_matches_differences(
+        lambda t: nearest_correlation(decaying(12) ** t, 2, t + symmetric_weights(12)), 3.0
+    )
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

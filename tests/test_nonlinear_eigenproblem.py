@@ -66,6 +66,12 @@ def test_one_portable_program_serves_every_alpha():
     shared.assert_lowers_for_accelerators(nonlinear_eigenproblem(20, 3, 1))
 
 
+def test_the_value_is_differentiable_in_alpha():
+    shared.assert_value_derivative_matches_differences(
+        lambda a: nonlinear_eigenproblem(20, 4, a), 2.0
+    )
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [((3, 4, 1), "p <= n"), ((3, 2, -1), "alpha is -1"), ((0, 1, 1), "n must be at least 1")],

@@ -114,8 +114,8 @@ def _one_pass(x: LowRank, blocks: _Entries) -> tuple[Array, Array, Array, Array]
         g_v, gh_us = sums
         return (g_v.at[block.rows].add(g * v), gh_us.at[block.cols].add(jnp.conj(g) * us)), misfit
 
-    products, misfit = lax.scan(add_block, tree.zeros_like((left, right)), blocks)
-    return jnp.sum(blocks.squared_weights * abs_squared(misfit)) / 2, misfit, *products
+    (g_v, gh_us), misfit = lax.scan(add_block, tree.zeros_like((left, right)), blocks)
+    return jnp.sum(blocks.squared_weights * abs_squared(misfit)) / 2, misfit, g_v, gh_us
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "rank"))

@@ -72,14 +72,12 @@ def _precondition(x: Array, v: Array, alpha: Array) -> Array:
     residual = jnp.sqrt(jnp.abs(tree.inner(image, image) - jnp.sum(levels**2)) / len(levels))
     # The residual is how far the levels may be off; α stands for the potential's response.
     diagonal = 2 + jnp.maximum(potential.T - levels[:, None], 0) + residual + alpha / 5
-    band = jnp.full(diagonal.shape, -1, x.dtype)
+    # One long system: on CPU two batched solves that run at once can wait on each other for ever.
+    below = jnp.full(diagonal.shape, -1, x.dtype).at[:, 0].set(0).ravel()
     solved = lax.linalg.tridiagonal_solve(
-        band.at[:, 0].set(0),
-        diagonal.astype(x.dtype),
-        band.at[:, -1].set(0),
-        matmul(v, rotation).T[..., None],
+        below, diagonal.astype(x.dtype).ravel(), below[::-1], matmul(v, rotation).T.reshape(-1, 1)
     )
-    return matmul(solved[..., 0].T, adjoint(rotation))
+    return matmul(solved.reshape(diagonal.shape).T, adjoint(rotation))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
