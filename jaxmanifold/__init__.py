@@ -4,6 +4,9 @@ The names listed here, in `jaxmanifold.problems` and in `jaxmanifold.optax` are 
 interface. Every other module is private.
 """
 
+import importlib
+from types import ModuleType
+
 from jaxmanifold import problems
 from jaxmanifold.driver.many import solve_many, solve_path
 from jaxmanifold.driver.solve import solve
@@ -30,6 +33,8 @@ from jaxmanifold.result import Result, Status
 from jaxmanifold.solvers.base import Solver
 from jaxmanifold.solvers.composite.amanpg import AManPG
 from jaxmanifold.solvers.composite.manpg import ManPG
+from jaxmanifold.solvers.composite.proxgd import ProxGD
+from jaxmanifold.solvers.composite.proxssn import ProxSSN
 from jaxmanifold.solvers.smooth.adagbb import AdaGBB
 from jaxmanifold.solvers.smooth.arnt import ARNT
 from jaxmanifold.solvers.smooth.conjugate_gradient import ConjugateGradient
@@ -61,6 +66,8 @@ __all__ = [
     "Power",
     "Problem",
     "Product",
+    "ProxGD",
+    "ProxSSN",
     "Regularizer",
     "Result",
     "Solver",
@@ -80,3 +87,10 @@ __all__ = [
     "sym_log",
     "sym_sqrt",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Adapters load when first used, and their libraries with them."""
+    if name == "optax":
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -34,6 +34,8 @@ SOLVERS = {
     "ManPG": Row(jm.ManPG(), True),
     "ManPG adaptive": Row(jm.ManPG(adaptive=True), True),
     "AManPG": Row(jm.AManPG(), True),
+    "ProxGD": Row(jm.ProxGD(), True, stiefel=False),
+    "ProxSSN": Row(jm.ProxSSN(), True, stiefel=False),
 }
 
 D = np.diag(np.arange(1.0, 11))

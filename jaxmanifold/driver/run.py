@@ -6,10 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxmanifold.driver import storage
 from jaxmanifold.driver.history import blank_history, record, steps_to_next_record
 from jaxmanifold.driver.measure import Report, Tolerance, blank_report, measure
 from jaxmanifold.driver.monitor import Monitor
@@ -26,20 +24,13 @@ Stop = Callable[..., Any]
 
 
 class RunState(Struct):
-    """All that a resumed run needs: `Result.state`."""
+    """Where a run stands."""
 
     solver: Solver[Any]
     solver_state: State
     monitor: Monitor
     report: Report
     steps: Array
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        """Named arrays, for `numpy.savez` or Orbax, that `solve` takes as its `state`."""
-        return storage.to_arrays(self, self.solver)
-
-    def __repr__(self) -> str:
-        return f"<state of {type(self.solver).__name__}>"
 
 
 class Request(Struct):

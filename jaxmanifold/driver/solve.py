@@ -10,21 +10,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold import checks
-from jaxmanifold.driver import inputs, storage
+from jaxmanifold.driver import inputs
 from jaxmanifold.driver.defaults import default_solver
 from jaxmanifold.driver.implicit.closures import without_derivatives
 from jaxmanifold.driver.implicit.rules import differentiable
-from jaxmanifold.driver.implicit.system import Quality
 from jaxmanifold.driver.progress import check_available
-from jaxmanifold.driver.run import Request, RunState, Stop, fresh_state, run
+from jaxmanifold.driver.resume import ResumeState, check_fit, restored
+from jaxmanifold.driver.run import Request, Stop, fresh_state, run
+from jaxmanifold.driver.working_form import admissible, working_form
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem
-from jaxmanifold.proximal.joint import into_domain
 from jaxmanifold.pytree import hashable, replace
 from jaxmanifold.result import Result, Status
 from jaxmanifold.solvers.base import Solver
-from jaxmanifold.solvers.composite.base import parts
 
 MAX_STEPS = 100_000
 
@@ -75,12 +74,12 @@ def solve(
     inputs.check_solver_type(solver)
     check_available(progress)
     if isinstance(state, Mapping):
-        state = _restored(problem, state)
-    elif state is not None and not isinstance(state, RunState):
+        state = restored(problem, state)
+    elif state is not None and not isinstance(state, ResumeState):
         raise TypeError(f"state must be an earlier result.state, got {type(state).__name__}.")
 
-    solver = solver or (state.solver if state else default_solver(problem))
-    dtype = inputs.working_dtype(problem, state.report.sample.x if state else x0)
+    solver = solver or (state.run.solver if state else default_solver(problem))
+    dtype = inputs.working_dtype(problem, state.x if state else x0)
     return _solve(
         inputs.cast_problem(problem, dtype),
         inputs.cast_parameters(solver, dtype),
@@ -107,68 +106,32 @@ def checked_start(problem: Problem, x0: Any, key: Array | None, dtype: Any) -> T
     return inputs.cast_point(problem, "start", problem.start, dtype)
 
 
-def _restored(problem: Problem, stored: storage.Stored) -> RunState:
-    solver = storage.stored_solver(stored)
-    x = storage.stored_point(
-        stored, jax.eval_shape(problem.manifold.random_point, jax.random.key(0))
-    )
-    dtype = inputs.working_dtype(problem, x)
-    solver._check(problem)
-    parameters = inputs.cast_problem(problem, dtype), inputs.cast_parameters(solver, dtype)
-    return storage.from_arrays(stored, jax.eval_shape(fresh_state, *parameters, x))
-
-
 @functools.partial(jax.jit, static_argnames=("stop", "history", "progress"))
 def _solve(
     problem: Problem,
     solver: Solver[Any],
-    start: Tree | RunState,
+    start: Tree | ResumeState,
     request: Request,
     stop: Stop | None,
     history: int,
     progress: bool,
 ) -> Result:
-    solver._check(problem)
+    if isinstance(start, ResumeState):
+        check_fit(problem, solver, start)
+    x0 = start.x if isinstance(start, ResumeState) else start
+    problem, form = working_form(problem, solver, x0)
+    x0, stop = form.pack(x0), None if stop is None else form.adapt(stop, 2)
 
     def from_start() -> Result:
-        if isinstance(start, RunState):
-            _check_fit(problem, solver, start)
-            return run(problem, replace(start, solver=solver), request, stop, history, progress)
-        x = _admissible(problem, start)
-        result = run(problem, fresh_state(problem, solver, x), request, stop, history, progress)
-        return replace(result, x=tree.where(result.status == Status.BAD_START, start, result.x))
+        if isinstance(start, ResumeState):
+            state = replace(start.run, solver=solver)
+        else:
+            x = admissible(problem, x0, problem.manifold._rounding(x0))
+            state = fresh_state(problem, solver, x)
+        result = run(problem, state, request, stop, history, progress)
+        x = tree.where(result.status == int(Status.BAD_START), x0, result.x)
+        return replace(result, x=x, state=ResumeState(form.unpack(x), result.state))
 
     result = without_derivatives(from_start)
-    report = result.state.report
-    extent = jax.lax.stop_gradient(problem.manifold._extent(result.x))
-    error = jnp.maximum(report.stationarity, report.rounding) / extent
-    quality = Quality(result.converged, error, report.curvature)
-    x, value = differentiable(problem, result.x, report.subgradient, result.value, quality)
-    return replace(result, x=x, value=value)
-
-
-def _admissible(problem: Problem, x: Tree) -> Tree:
-    """A feasible `x` is kept bit for bit, since projecting would fill in its zeros."""
-    manifold = problem.manifold
-    x = tree.where(manifold.feasibility(x) <= manifold._rounding(x), x, manifold.project(x))
-    return x if problem.regularizer is None else into_domain(*parts(problem), x)
-
-
-def _check_fit(problem: Problem, solver: Solver[Any], state: RunState) -> None:
-    if type(state.solver) is not type(solver):
-        raise ValueError(
-            f"This state belongs to another solver than {type(solver).__name__}. Leave "
-            f"solver=None to resume it, or pass x0=result.x to switch."
-        )
-    x = problem.manifold._as_point("The state's point", state.report.sample.x)
-    expected = jax.eval_shape(fresh_state, problem, solver, x)
-
-    def layout(run: RunState) -> Any:
-        leaves, structure = jax.tree.flatten((run.solver_state, run.report))
-        return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
-
-    if layout(state) != layout(expected):
-        raise ValueError(
-            "This state was made for another kind of problem, or other solver options. "
-            "Pass x0=result.x to start from its point."
-        )
+    x, value = differentiable(problem, result, result.state.run.report)
+    return replace(result, x=form.unpack(x), value=value)

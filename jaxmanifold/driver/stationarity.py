@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxmanifold import checks
 from jaxmanifold.driver import inputs
+from jaxmanifold.driver.working_form import admissible, working_form
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, evaluate
 from jaxmanifold.proximal.certificate import careful_norm, tangent_residual
-from jaxmanifold.proximal.joint import into_domain
 from jaxmanifold.proximal.tangent import tangent_prox
 from jaxmanifold.solvers.composite.base import parts, start_fields
 from jaxmanifold.solvers.parts.curvature import first_step, lipschitz_estimate, typical_curvature
@@ -45,10 +45,8 @@ def stationarity(problem: Problem, x: Any, *, step: ArrayLike | None = None) -> 
 
 @jax.jit
 def _stationarity(problem: Problem, x: Tree, step: Array | None) -> Array:
-    near = problem.manifold.feasibility(x) <= tree.epsilon(x) ** 0.25
-    x = tree.where(near, x, problem.manifold.project(x))
-    if problem.regularizer is not None:
-        x = into_domain(*parts(problem), x)
+    problem, form = working_form(problem, None, x)
+    x = admissible(problem, form.pack(x), tree.epsilon(x) ** 0.25)
     sample = evaluate(problem, x)
     if problem.regularizer is None:
         return careful_norm(problem.manifold, x, tangent_residual(problem.manifold, sample, None))

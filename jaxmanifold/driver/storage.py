@@ -42,7 +42,7 @@ def stored_solver(stored: Stored) -> Solver[Any]:
 
 def stored_point(stored: Stored, like: Tree) -> Tree:
     """The state's point, in the structure of `like`."""
-    return _fill(stored, like, "report.sample.x", lambda array, model: array.shape == model.shape)
+    return _fill(stored, like, "x", lambda array, model: array.shape == model.shape)
 
 
 def from_arrays(stored: Stored, like: Any) -> Any:

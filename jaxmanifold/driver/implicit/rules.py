@@ -7,6 +7,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmanifold.driver.implicit import composite, smooth
@@ -14,19 +15,21 @@ from jaxmanifold.driver.implicit.change import Change
 from jaxmanifold.driver.implicit.closures import self_contained
 from jaxmanifold.driver.implicit.composite import ProxPoint
 from jaxmanifold.driver.implicit.system import Quality
+from jaxmanifold.driver.measure import Report
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, cost_value
+from jaxmanifold.result import Result
 
 
-def differentiable(
-    problem: Problem, x: Tree, subgradient: Array | None, value: Array, quality: Quality
-) -> tuple[Tree, Array]:
-    """`x` and `value` as they are, but with derivatives in all that `problem` depends on."""
-    point = x
-    if subgradient is not None:
-        point = jax.lax.stop_gradient(ProxPoint.of(problem, x, subgradient, quality.curvature))
+def differentiable(problem: Problem, result: Result, report: Report) -> tuple[Tree, Array]:
+    """The result's `x` and `value`, with derivatives in all that `problem` depends on."""
+    point = x = result.x
+    if report.subgradient is not None:
+        point = ProxPoint.of(problem, x, report.subgradient, report.curvature)
+    error = jnp.maximum(report.stationarity, report.rounding) / problem.manifold._extent(x)
+    known = jax.lax.stop_gradient((point, Quality(result.converged, error, report.curvature)))
     problem = self_contained(problem, x)
-    return _position(_point(problem, point, quality)), _value(problem, point, quality, value)
+    return _position(_point(problem, *known)), _value(problem, *known, result.value)
 
 
 def _position(point: Any) -> Tree:

@@ -72,5 +72,5 @@ def lipschitz_estimate(problem: Problem, sample: Sample, active: ArrayLike) -> A
 
 def first_step(curvature: Array, gradient_norm: Array, extent: Array | float) -> Array:
     """1/curvature, unless that would move further than the point is large."""
-    bound = jnp.maximum(curvature, gradient_norm / extent)
+    bound = jnp.fmax(curvature, gradient_norm / extent)
     return safe_divide(jnp.ones_like(bound), bound, 1.0)
