@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -67,12 +66,11 @@ def diagonal_part(a: Array) -> Array:
     return jnp.diagonal(a, axis1=-2, axis2=-1)
 
 
-@jax.custom_jvp
-def no_derivative(a: Array) -> Array:
-    """1, whose derivative in `a` is NaN. A factor for rules that hold to one order only."""
-    return jnp.ones((), jnp.real(a).dtype)
+def no_derivative(a: Array, order: int = 1) -> Array:
+    """1, with NaN for its derivatives in `a` from `order` on: a factor for where they are unknown.
 
-
-@no_derivative.defjvp
-def _no_derivative_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return no_derivative(*primals), jnp.nan * jnp.sum(jnp.real(*tangents))
+    Differentiating a `lax.scan` twice can drop a custom rule and differentiate the function's
+    body. So that body must have the right derivative or carry this factor.
+    """
+    kink = jnp.sum(jnp.real(a - lax.stop_gradient(a))) ** (order - 0.5)
+    return 1 + (kink - kink)

@@ -70,7 +70,9 @@ def _entries(left: Array, right: Array, pairs: Array) -> Array:
     if chunks < 2:
         return products(pairs)
     padded = jnp.pad(pairs, ((0, 0), (0, -count % chunks))).reshape(2, chunks, -1)
-    return lax.map(jax.checkpoint(products), jnp.swapaxes(padded, 0, 1)).ravel()[:count]
+    # Each order of differentiation uses up one checkpoint.
+    lean = jax.checkpoint(jax.checkpoint(products))
+    return lax.map(lean, jnp.swapaxes(padded, 0, 1)).ravel()[:count]
 
 
 def product_svd(left: Array, right: Array) -> LowRank:
@@ -95,7 +97,7 @@ def differentiable(kept: LowRank, dropped: LowRank, left: Array, right: Array) -
 
     Second derivatives are NaN.
     """
-    return kept
+    return tree.scale(no_derivative(left) * no_derivative(right), kept)
 
 
 @differentiable.defjvp

@@ -17,6 +17,7 @@ from jaxmanifold.linalg.dense import (
     diagonal_part,
     identity_like,
     matmul,
+    no_derivative,
     skew,
     sym,
 )
@@ -41,7 +42,8 @@ def nearest_rotation(a: Array) -> Array:
     else:
         turns = jnp.ones_like(s).at[-1].set(determinant)
     determined = len(a) == 1 or s[-2] > 4 * tree.epsilon(a) * s[0]
-    return jnp.where(determined & tree.all_finite(a), matmul(u * turns[None, :], vh), jnp.nan)
+    r = matmul(u * turns[None, :], vh) * no_derivative(a)
+    return jnp.where(determined & tree.all_finite(a), r, jnp.nan)
 
 
 def _shares_of_angle(angle: Array, s: Array) -> Array:
@@ -116,7 +118,7 @@ def rotation_log(change: Array) -> Array:
         log = _shortest_traceless(log + jnp.diag(1j * jnp.pi * wide.astype(cosines.dtype)))
     else:
         log += jnp.pi * _quarter_turns(jnp.where(both_wide, skew(sine), 0), wide)
-    return skew(matmul(basis, log, adjoint(basis)))
+    return skew(matmul(basis, log, adjoint(basis))) * no_derivative(change)
 
 
 def _cut(cosines: Array) -> Array:
@@ -169,7 +171,7 @@ def _rotation_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     half_gaps = (angles[:, None] - angles[None, :]) / 2
     damping = jnp.sinc(half_gaps / jnp.pi)
     # Across a half turn the logarithm jumps. Those directions get the derivative 0.
-    jumps = jnp.abs(damping) < tree.epsilon(log) ** 0.75
+    jumps = jnp.abs(damping) < tree.epsilon(log) ** 0.5
     gains = jnp.where(jumps, 0, jnp.exp(1j * half_gaps) / jnp.where(jumps, 1, damping))
 
     def solve(rhs: Array) -> Array:

@@ -10,7 +10,7 @@ import abc
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
@@ -89,7 +89,7 @@ class _Log(_Function):
 
     def slope(self, a: Array, b: Array) -> Array:
         a, b = self.scale(a), self.scale(b)
-        unit = jax.lax.stop_gradient(a + b)
+        unit = lax.stop_gradient(a + b)
         a, b = a / unit, b / unit
         z = (a - b) / (a + b)
         near = _suits_series(z)
@@ -129,10 +129,32 @@ def _checked_apply(name: str, function: _Function, a: ArrayLike) -> Array:
     return _apply(function, a)
 
 
+def _block_eigh(function: _Function, a: Array) -> tuple[Array, Array, Array]:
+    """a = U(diag(w) + coupling)Uᴴ, to first order in a change of `a`.
+
+    The eigenvalues are constants. The coupling is 0, and varies between close eigenvalues.
+    """
+    frozen = lax.stop_gradient(a)
+    w, u = jnp.linalg.eigh(frozen)
+    change = matmul(adjoint(u), sym(a - frozen), u)
+    gap, scale = w[None, :] - w[:, None], jnp.abs(function.scale(w))
+    # This balances the cancellation over a small gap, eps/gap, against the mean's error, gap².
+    close = jnp.abs(gap) <= tree.epsilon(w) ** (1 / 3) * (scale[None, :] + scale[:, None]) / 2
+    turn = jnp.where(close, 0, change / jnp.where(close, 1, gap))
+    return w, (u + matmul(u, turn)) * no_derivative(a, order=2), jnp.where(close, change, 0)
+
+
+def _value(function: _Function, w: Array, u: Array, coupling: Array) -> Array:
+    slopes = function.slope(w[:, None], w[None, :])
+    # The square root of 0 has a value, though no slope.
+    change = jnp.where(jnp.isfinite(slopes), slopes, 0) * coupling
+    return sym(matmul(u, jnp.diag(function.value(w)) + change, adjoint(u)))
+
+
+# Neither the body nor the rule leans on a custom rule, which a `lax.scan` can drop.
 @jax.custom_jvp
 def _apply(function: _Function, a: Array) -> Array:
-    w, u = jnp.linalg.eigh(a)
-    return sym(matmul(u * function.value(w)[None, :], adjoint(u)))
+    return _value(function, *_block_eigh(function, a))
 
 
 @_apply.defjvp
@@ -149,25 +171,4 @@ def _apply_jvp(
     # f[λᵢ, λₖ, λⱼ] is the mean of f[λᵢ, λᵢ, λⱼ] and f[λₖ, λₖ, λⱼ].
     second = bends * matmul(coupling / scale[:, None], e)
     second += matmul(coupling / scale[None, :], bends * e)
-    return _apply(function, a), sym(matmul(u, slopes * e + second, adjoint(u)))
-
-
-@jax.custom_jvp
-def _block_eigh(function: _Function, a: Array) -> tuple[Array, Array, Array]:
-    """a = U(diag(w) + coupling)Uᴴ. The coupling is 0, and varies between close eigenvalues."""
-    w, u = jnp.linalg.eigh(a)
-    return w, u, jnp.zeros_like(u)
-
-
-@_block_eigh.defjvp
-def _block_eigh_jvp(
-    primals: tuple[_Function, Array], tangents: tuple[_Function, Array]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    (function, a), (_, da) = primals, tangents
-    w, u, coupling = _block_eigh(function, a)
-    e = no_derivative(a) * matmul(adjoint(u), sym(da), u)
-    gap, scale = w[None, :] - w[:, None], function.scale(w)
-    # This balances the cancellation over a small gap, eps/gap, against the mean's error, gap².
-    close = jnp.abs(gap) <= tree.epsilon(w) ** (1 / 3) * (scale[None, :] + scale[:, None]) / 2
-    turn = jnp.where(close, 0, e / jnp.where(close, 1, gap))
-    return (w, u, coupling), (jnp.zeros_like(w), matmul(u, turn), jnp.where(close, e, 0))
+    return _value(function, w, u, coupling), sym(matmul(u, slopes * e + second, adjoint(u)))
