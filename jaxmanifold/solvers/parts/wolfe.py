@@ -41,7 +41,7 @@ def wolfe_search(
     noise: Array,
     active: Array | bool,
 ) -> Search:
-    """A step up to `longest` that lowers the cost, and the slope's size by the factor `flatness`."""
+    """A step up to `longest` that lowers the cost, and |slope| by the factor `flatness`."""
 
     def refine(last: _Bracket) -> _Bracket:
         length = last.next_length

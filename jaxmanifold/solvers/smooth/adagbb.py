@@ -12,7 +12,7 @@ from jaxmanifold.problem import Problem, Sample, precondition
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.backtracking import Trial
-from jaxmanifold.solvers.smooth.base import Point, descent_along, first_length
+from jaxmanifold.solvers.smooth.base import descent_along, first_length
 from jaxmanifold.solvers.smooth.gbb import GBB, GBBState
 
 
@@ -37,25 +37,25 @@ class AdaGBB(GBB, kw_only=True):
         state = super()._init(problem, start, context)
         point = state.point
         squares = jax.tree.map(abs_squared, point.gradient)
-        direction, slope = self._descent(problem, point, squares)
+        scaled = self._scaled(problem, point.x, squares, tree.scale(-1, point.gradient))
+        direction, slope = descent_along(problem, point, scaled)
         length = first_length(problem, point, direction, context)
         return replace(state, direction=direction, slope=slope, length=length, squares=squares)
 
     def _turn(self, problem: Problem, state: GBBState, end: Trial) -> tuple[GBBState, Array, Array]:
         manifold, origin, point = problem.manifold, state.point, end.point
         squares = tree.add(state.squares, jax.tree.map(abs_squared, point.gradient))
-        direction, slope = self._descent(problem, point, squares)
         # The BB formulas hold in any fixed metric, so both gradients are scaled by the new one.
         before = manifold.transport(origin.x, point.x, origin.gradient)
         change = tree.subtract(point.gradient, before)
-        yy = manifold.inner(point.x, change, self._scaled(problem, point.x, squares, change))
+        # One call for both: two independent LAPACK calls in a preconditioner can deadlock on CPU.
+        both = jax.tree.map(lambda g, y: jnp.stack([-g, y]), point.gradient, change)
+        both = jax.vmap(lambda v: self._scaled(problem, point.x, squares, v))(both)
+        direction, slope = descent_along(problem, point, jax.tree.map(lambda v: v[0], both))
+        yy = manifold.inner(point.x, change, jax.tree.map(lambda v: v[1], both))
         sy = jnp.abs(end.slope - state.slope)
         turned = replace(state, direction=direction, slope=slope, squares=squares)
         return turned, -state.slope / sy, sy / yy
-
-    def _descent(self, problem: Problem, point: Point, squares: Tree) -> tuple[Tree, Array]:
-        scaled = self._scaled(problem, point.x, squares, tree.scale(-1, point.gradient))
-        return descent_along(problem, point, scaled)
 
     def _scaled(self, problem: Problem, x: Tree, squares: Tree, v: Tree) -> Tree:
         peak = tree.largest_entry(squares)

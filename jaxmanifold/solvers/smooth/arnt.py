@@ -12,12 +12,13 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, Sample, euclidean_hessian, evaluate, precondition
 from jaxmanifold.pytree import Struct, number, replace, static
 from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.backtracking import Trial, backtrack, change_in_value
 from jaxmanifold.solvers.parts.loop import iterate
 from jaxmanifold.solvers.smooth.base import (
     Point,
     SmoothSolver,
+    starting_at,
     trial_along,
     trial_at,
     value_noise,
@@ -90,10 +91,7 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
         point = Point.of(problem, start)
         far = point.gradient_norm > _warm(problem, point, context)
         return ARNTState(
-            residual=point.gradient_norm,
-            status=jnp.int32(RUNNING),
-            stats=count(evaluations=1),
-            point=point,
+            **starting_at(point),
             largest_gradient=point.gradient_norm,
             rejected=no_rejection(start.value),
             regularization=jnp.divide(self.regularization, problem.manifold._extent(start.x)),

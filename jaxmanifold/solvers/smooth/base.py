@@ -1,5 +1,7 @@
 """What the smooth solvers share."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +12,8 @@ from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, Sample, evaluate, precondition
 from jaxmanifold.pytree import Struct
-from jaxmanifold.solvers.base import Context, Solver, State, StateT
+from jaxmanifold.result import count
+from jaxmanifold.solvers.base import RUNNING, Context, Solver, State, StateT
 from jaxmanifold.solvers.parts.backtracking import Search, Trial
 from jaxmanifold.solvers.parts.curvature import first_step
 from jaxmanifold.solvers.parts.wolfe import wolfe_search
@@ -38,6 +41,12 @@ class SmoothState(State):
 
     def candidate(self) -> tuple[Tree, None]:
         return self.point.x, None
+
+
+def starting_at(point: Point) -> dict[str, Any]:
+    """The fields that every first `SmoothState` has."""
+    status, stats = jnp.int32(RUNNING), count(evaluations=1)
+    return {"residual": point.gradient_norm, "status": status, "stats": stats, "point": point}
 
 
 class SmoothSolver(Solver[StateT]):

@@ -9,12 +9,13 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, Sample
 from jaxmanifold.pytree import number
 from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.smooth.base import (
     Point,
     SmoothSolver,
     SmoothState,
     first_length,
+    starting_at,
     steepest_descent,
     wolfe_step,
 )
@@ -43,10 +44,7 @@ class ConjugateGradient(SmoothSolver[ConjugateGradientState], kw_only=True):
         point = Point.of(problem, start)
         direction, slope = steepest_descent(problem, point)
         return ConjugateGradientState(
-            residual=point.gradient_norm,
-            status=jnp.int32(RUNNING),
-            stats=count(evaluations=1),
-            point=point,
+            **starting_at(point),
             direction=direction,
             slope=slope,
             length=first_length(problem, point, direction, context),

@@ -8,7 +8,7 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, Sample
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.backtracking import Reference, Trial, backtrack
 from jaxmanifold.solvers.smooth.base import (
     Point,
@@ -16,6 +16,7 @@ from jaxmanifold.solvers.smooth.base import (
     SmoothState,
     first_length,
     longest_step,
+    starting_at,
     steepest_descent,
     trial_along,
     value_noise,
@@ -53,10 +54,7 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
         point = Point.of(problem, start)
         direction, slope = steepest_descent(problem, point)
         return GBBState(
-            residual=point.gradient_norm,
-            status=jnp.int32(RUNNING),
-            stats=count(evaluations=1),
-            point=point,
+            **starting_at(point),
             direction=direction,
             slope=slope,
             length=first_length(problem, point, direction, context),

@@ -11,7 +11,7 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, Sample, precondition
 from jaxmanifold.pytree import replace, static
 from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.secant_memory import SecantMemory
 from jaxmanifold.solvers.smooth.base import (
     Point,
@@ -19,6 +19,7 @@ from jaxmanifold.solvers.smooth.base import (
     SmoothState,
     descends,
     first_length,
+    starting_at,
     steepest_descent,
     wolfe_step,
 )
@@ -50,10 +51,7 @@ class LBFGS(SmoothSolver[LBFGSState], kw_only=True):
     def _init(self, problem: Problem, start: Sample, context: Context) -> LBFGSState:
         point = Point.of(problem, start)
         return LBFGSState(
-            residual=point.gradient_norm,
-            status=jnp.int32(RUNNING),
-            stats=count(evaluations=1),
-            point=point,
+            **starting_at(point),
             pairs=SecantMemory.empty(self.memory, point.gradient),
             scale=first_length(problem, point, steepest_descent(problem, point)[0], context),
         )
@@ -84,10 +82,12 @@ class LBFGS(SmoothSolver[LBFGSState], kw_only=True):
 
 
 def _smoothed(problem: Problem, x: Tree, v: Tree) -> Tree:
-    """The preconditioner, for a `v` that old pairs have taken off the tangent space."""
+    """The preconditioner, unless it is not positive on `v`."""
     if problem.preconditioner is None:
         return v
-    return precondition(problem, x, problem.manifold.to_tangent(x, v))
+    v = problem.manifold.to_tangent(x, v)  # old pairs take it off the tangent space
+    smoothed = precondition(problem, x, v)
+    return tree.where(descends(-problem.manifold.inner(x, v, smoothed)), smoothed, v)
 
 
 def _direction(

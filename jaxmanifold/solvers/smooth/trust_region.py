@@ -9,8 +9,14 @@ from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.problem import Problem, Sample, riemannian_hessian
 from jaxmanifold.pytree import number
 from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context
-from jaxmanifold.solvers.smooth.base import Point, SmoothSolver, steepest_descent, trial_along
+from jaxmanifold.solvers.base import Context
+from jaxmanifold.solvers.smooth.base import (
+    Point,
+    SmoothSolver,
+    starting_at,
+    steepest_descent,
+    trial_along,
+)
 from jaxmanifold.solvers.smooth.newton import (
     NewtonState,
     judge,
@@ -46,10 +52,7 @@ class TrustRegion(SmoothSolver[TrustRegionState], kw_only=True):
         # The preconditioner's metric has units of its own, which its first direction converts.
         units = safe_divide(jnp.sqrt(-slope), manifold.norm(start.x, direction), 1.0)
         return TrustRegionState(
-            residual=point.gradient_norm,
-            status=jnp.int32(RUNNING),
-            stats=count(evaluations=1),
-            point=point,
+            **starting_at(point),
             largest_gradient=point.gradient_norm,
             rejected=no_rejection(start.value),
             radius=units * self.radius * manifold._extent(start.x),
