@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from bench.instances import Composite, Matrix
+from bench.instances import Instance, Matrix
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,15 +15,28 @@ class Verdict:
     passed: bool
 
 
-def judge(instance: Composite, x: Matrix) -> Verdict:
+def judge(instances: list[Instance], points: list[Matrix]) -> Verdict:
+    """The sum of the values, and the worst of the other figures."""
+    verdicts = [dataclasses.astuple(_judge(*pair)) for pair in zip(instances, points, strict=True)]
+    values, stationarities, feasibilities, passed = zip(*verdicts, strict=True)
+    return Verdict(sum(values), np.max(stationarities), np.max(feasibilities), all(passed))
+
+
+def _judge(instance: Instance, x: Matrix) -> Verdict:
     if not np.isfinite(x).all():
         return Verdict(np.nan, np.nan, np.nan, False)
     cost, gradient = instance.value_and_gradient(x)
-    step = 1 / instance.lipschitz
-    stationarity = np.linalg.norm(tangent_prox_step(x, gradient, instance.weight, step)) / step
-    feasibility = np.linalg.norm(x.T @ x - np.eye(x.shape[1]))
-    passed = stationarity <= instance.tol and feasibility <= instance.tol * step
-    return Verdict(cost + instance.weight * np.abs(x).sum(), stationarity, feasibility, passed)
+    constrained = np.ones((x.shape[1],) * 2) if instance.orthogonal else np.eye(x.shape[1])
+    feasibility = np.linalg.norm(constrained * (x.T @ x) - np.eye(x.shape[1]))
+    if instance.weight:
+        step = 1 / instance.lipschitz
+        residual = tangent_prox_step(x, gradient, instance.weight, step) / step
+        feasible = feasibility <= instance.tol * step
+    else:
+        residual = gradient - x @ (constrained * (x.T @ gradient + gradient.T @ x) / 2)
+        feasible = feasibility <= 1e-10
+    value, stationarity = cost + instance.weight * np.abs(x).sum(), np.linalg.norm(residual)
+    return Verdict(value, stationarity, feasibility, feasible and stationarity <= instance.tol)
 
 
 def soft_threshold(v: Matrix, threshold: float) -> Matrix:

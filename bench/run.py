@@ -15,7 +15,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 from bench.checker import Verdict, judge
-from bench.contestants import CONTESTANTS, OURS, Solve
+from bench.contestants import CONTESTANTS, OURS, Solve, able_to_solve
 from bench.instances import INSTANCES, Matrix
 
 _TURNS = 7
@@ -34,7 +34,7 @@ def _prepared(contestant: str, problem: str, seed: int) -> Solve:
     return CONTESTANTS[contestant](INSTANCES[problem](seed))
 
 
-def _timed(contestant: str, problem: str, seed: int) -> tuple[float, Matrix]:
+def _timed(contestant: str, problem: str, seed: int) -> tuple[float, list[Matrix]]:
     solve = _prepared(contestant, problem, seed)
     began = time.perf_counter()
     x = solve()
@@ -51,9 +51,9 @@ def _race(pools: dict[str, ProcessPoolExecutor], problem: str, seed: int) -> dic
                 time.sleep(0.2)
                 seconds, points[name] = pool.submit(_timed, name, problem, seed).result()
                 times[name].append(seconds)
-    instance = INSTANCES[problem](seed)
+    instances = INSTANCES[problem](seed)
     return {
-        name: Entry(min(times[name]), times[name][0], judge(instance, points[name]))
+        name: Entry(min(times[name]), times[name][0], judge(instances, points[name]))
         for name in pools
     }
 
@@ -64,7 +64,7 @@ def _rows(problem: str, seeds: int) -> list[float]:
     with contextlib.ExitStack() as stack:
         pools = {
             name: stack.enter_context(ProcessPoolExecutor(1, mp_context=context))
-            for name in CONTESTANTS
+            for name in able_to_solve(INSTANCES[problem](0)[0])
         }
         for seed in range(seeds):
             peers = _race(pools, problem, seed)

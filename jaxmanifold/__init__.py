@@ -8,6 +8,7 @@ import importlib
 from types import ModuleType
 
 from jaxmanifold import problems
+from jaxmanifold.driver.derivative_checks import check_gradient, check_hessian
 from jaxmanifold.driver.many import solve_many, solve_path
 from jaxmanifold.driver.solve import solve
 from jaxmanifold.driver.stationarity import stationarity
@@ -76,6 +77,8 @@ __all__ = [
     "Status",
     "Stiefel",
     "TrustRegion",
+    "check_gradient",
+    "check_hessian",
     "polar",
     "problems",
     "solve",

@@ -2,6 +2,7 @@
 
 import importlib.util
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +22,11 @@ def check_available(progress: Any) -> None:
         raise TypeError(f"progress must be True or False, got {progress!r}.")
     if progress and importlib.util.find_spec("tqdm") is None:
         raise ImportError('progress=True needs tqdm: pip install "jaxmanifold[progress]".')
+
+
+def _on_host(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Callbacks get JAX arrays, and computing with those would wait for the running program."""
+    return lambda *arrays: method(*map(np.asarray, arrays))
 
 
 def _new_bar(**options: Any) -> Any:
@@ -74,13 +80,15 @@ _STEP_BAR = _StepBar()
 
 def open_step_bar(steps: Array) -> Array:
     like = jax.ShapeDtypeStruct((), steps.dtype)
-    return jax.pure_callback(_STEP_BAR.open, like, steps, vmap_method="broadcast_all")
+    return jax.pure_callback(_on_host(_STEP_BAR.open), like, steps, vmap_method="broadcast_all")
 
 
 def show_step(steps: Array, report: Report, running: Array) -> Array:
     figures = steps, report.value, report.stationarity, running
     like = jax.ShapeDtypeStruct((), steps.dtype)
-    return jax.pure_callback(_STEP_BAR.update, like, *figures, vmap_method="broadcast_all")
+    return jax.pure_callback(
+        _on_host(_STEP_BAR.update), like, *figures, vmap_method="broadcast_all"
+    )
 
 
 class _MemberBar:
@@ -104,4 +112,6 @@ _MEMBER_BAR = _MemberBar()
 def show_members(total: int, fresh: Array | int, results: Result) -> None:
     """Count `fresh` more members as done, and show the figures of `results`."""
     value = jax.lax.stop_gradient(results.value)
-    jax.debug.callback(_MEMBER_BAR.update, total, fresh, results.steps, value, results.stationarity)
+    jax.debug.callback(
+        _on_host(_MEMBER_BAR.update), total, fresh, results.steps, value, results.stationarity
+    )

@@ -36,9 +36,27 @@ def _position(point: Any) -> Tree:
     return point.x if isinstance(point, ProxPoint) else point
 
 
+def _with_nan_derivative(output: Tree, problem: Problem) -> Tree:
+    """`output`, at no cost, with NaN for its derivative in `problem`.
+
+    Differentiating a `lax.scan` twice drops custom rules and differentiates their bodies, which
+    must then not pass for constants. Only a derivative ever calls the operator of a linear solve.
+    """
+
+    def operator(v: Tree) -> Tree:
+        link = sum(
+            jnp.sum(jnp.real(leaf))
+            for leaf in jax.tree.leaves(problem)
+            if jnp.issubdtype(leaf.dtype, jnp.inexact)
+        )
+        return jax.tree.map(lambda leaf: (leaf * link * jnp.nan).astype(leaf.dtype), v)
+
+    return jax.lax.custom_linear_solve(operator, output, lambda _, v: v, symmetric=True)
+
+
 @jax.custom_jvp
 def _point(problem: Problem, point: Any, quality: Quality) -> Any:
-    return point
+    return _with_nan_derivative(point, problem)
 
 
 @functools.partial(_point.defjvp, symbolic_zeros=True)
@@ -53,7 +71,7 @@ def _point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any
 
 @jax.custom_jvp
 def _value(problem: Problem, point: Any, quality: Quality, value: Array) -> Array:
-    return value
+    return _with_nan_derivative(value, problem)
 
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
