@@ -1,4 +1,4 @@
-"""The ManPG step, which AManPG uses as its safeguard: a tangent prox step and a search along it."""
+"""A tangent prox step and a search along it: the step of ManPG, which its relatives build on."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,10 +9,13 @@ from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.proximal.tangent import ProxStep, tangent_prox
 from jaxmanifold.pytree import number, static
 from jaxmanifold.regularizers.base import real_like
-from jaxmanifold.solvers.base import Context, StateT
+from jaxmanifold.solvers.base import RUNNING, Context, StateT
 from jaxmanifold.solvers.composite.base import CompositeSolver, parts
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack
 from jaxmanifold.solvers.parts.curvature import first_step, lipschitz_estimate
+
+# The length of a step, as a share of the point's size, up to which its end counts as near.
+_NEAR = 0.01
 
 
 class ProxGradient(CompositeSolver[StateT], kw_only=True):
@@ -41,11 +44,22 @@ class ProxGradient(CompositeSolver[StateT], kw_only=True):
     ) -> Array:
         """`step`, over the weight max(diagonal of the Riemannian Hessian, floor) if that is on."""
         if not self.weighted or problem.hessian_diagonal is None:
-            return step
+            return admissible(problem, step)
         manifold, x = parts(problem)[0], sample.x
         flat = real_like(problem.hessian_diagonal(x, *problem.args), x)
         bending = manifold._normal_diagonal(manifold._pair(x, sample.gradient))
-        return step / jnp.fmax(flat - bending, self.weight_floor / inverse_lipschitz)
+        weight = jnp.fmax(flat - bending, self.weight_floor / inverse_lipschitz)
+        return admissible(problem, step / weight)
+
+
+def admissible(problem: Problem, step: Array) -> Array:
+    """`step`, cut to what the prox of a weakly convex term allows."""
+    return jnp.minimum(step, jnp.min(jnp.asarray(parts(problem)[1]._longest_step(), step.dtype)))
+
+
+def curvature_scale(problem: Problem, start: Sample, residual: Array, context: Context) -> Array:
+    """A positive curvature in the cost's units: what a paper's constant 1 has to become."""
+    return 1 / first_step(context.curvature, residual, problem.manifold._extent(start.x))
 
 
 def inverse_lipschitz(problem: Problem, start: Sample, residual: Array, context: Context) -> Array:
@@ -83,6 +97,12 @@ def objective_noise(problem: Problem, origin: Sample, prox: ProxStep, context: C
     return rounding + 2 * size * tree.norm(prox.normal_part)
 
 
+def slope_of(problem: Problem, v: Array, step: Array) -> Array:
+    """A bound on the objective's slope along the prox step `v`: −‖V‖²/t for a convex term."""
+    concavity = 0.5 / admissible(problem, jnp.full((), jnp.inf, step.dtype))
+    return -tree.inner(v, v * (1 / step - concavity))
+
+
 def search_along(
     problem: Problem,
     origin: Sample,
@@ -93,11 +113,12 @@ def search_along(
     *,
     decrease: ArrayLike,
     shrink: ArrayLike,
+    allowance: ArrayLike = 0.0,
 ) -> Search:
     """Backtrack until the objective falls by decrease·α·‖V‖²/t. The trials' points are samples."""
     manifold, _ = parts(problem)
     v = prox.point - origin.x
-    slope = -tree.inner(v, v / step)
+    slope = slope_of(problem, v, step)
 
     def attempt(length: Array) -> Trial:
         sample = evaluate(problem, manifold.retract(origin.x, length * v))
@@ -113,4 +134,24 @@ def search_along(
         shrink=shrink,
         noise=objective_noise(problem, origin, prox, context),
         active=context.active,
+        allowance=allowance,
     )
+
+
+def candidate_after(
+    problem: Problem, origin: Sample, prox: ProxStep, step: Array, search: Search
+) -> dict[str, Array]:
+    """The point to report after a search along `prox`, with its subgradient and residual."""
+    manifold, reached = parts(problem)[0], search.trial.point
+    subgradient, failed = prox.subgradient(origin.x, step), search.status != RUNNING
+    # The prox point has the zeros, but may lie outside the cost's domain or far uphill.
+    far = prox.length > _NEAR * manifold._extent(origin.x)
+    unusable = failed | search.met_nonfinite | (far & (search.length < 1))
+    # The search has paid for a gradient at the prox point, or on the way there.
+    before = manifold.to_tangent(origin.x, origin.gradient + subgradient)
+    after = manifold.to_tangent(reached.x, reached.gradient + subgradient)
+    return {
+        "x": jnp.where(unusable, reached.x, prox.point),
+        "subgradient": subgradient,
+        "residual": tree.norm(before + (after - before) / search.length),
+    }

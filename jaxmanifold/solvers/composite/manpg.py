@@ -4,14 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.linalg import tree
 from jaxmanifold.problem import Problem, Sample
 from jaxmanifold.pytree import number, static
 from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.composite.base import CompositeState, start_fields
 from jaxmanifold.solvers.composite.descent import (
     ProxGradient,
+    admissible,
+    candidate_after,
     inverse_lipschitz,
     prox_direction,
     search_along,
@@ -63,17 +64,16 @@ class ManPG(ProxGradient[ManPGState], kw_only=True):
             shorter = jnp.maximum(
                 self._first_step(state.inverse_lipschitz), state.step / self.growth
             )
-            next_step = jnp.where(search.length == 1, state.step * self.growth, shorter)
-        # The prox point has the zeros, but may lie outside the cost's domain or uphill.
-        unusable = search.met_nonfinite | (search.status != RUNNING)
+            # A step that the term cuts throughout must not grow on unseen.
+            cut = jnp.all(step == admissible(problem, step * self.growth))
+            longer = jnp.where(cut, state.step, state.step * self.growth)
+            next_step = jnp.where(search.length == 1, longer, shorter)
         return ManPGState(
-            residual=tree.norm((prox.point - base.x) / step),
+            **candidate_after(problem, base, prox, step, search),
             status=search.status,
             stats=count(
                 state.stats, evaluations=search.evaluations, inner_iterations=prox.iterations
             ),
-            x=jnp.where(unusable, search.trial.point.x, prox.point),
-            subgradient=prox.subgradient(base.x, step),
             multiplier=multiplier,
             base=search.trial.point,
             step=next_step,

@@ -1,0 +1,201 @@
+"""The augmented Lagrangian method with semismooth Newton steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.cg import conjugate_gradient
+from jaxmanifold.problem import Problem, Sample, euclidean_hessian, evaluate
+from jaxmanifold.pytree import number, replace
+from jaxmanifold.result import count
+from jaxmanifold.solvers.base import RUNNING, Context, Solver, State
+from jaxmanifold.solvers.composite.base import CompositeSolver, parts, start_fields
+from jaxmanifold.solvers.composite.descent import admissible, curvature_scale
+from jaxmanifold.solvers.parts.backtracking import Trial, backtrack
+from jaxmanifold.solvers.parts.loop import iterate
+from jaxmanifold.solvers.smooth.base import (
+    Point,
+    SmoothSolver,
+    SmoothState,
+    trial_along,
+    value_noise,
+)
+from jaxmanifold.solvers.smooth.gbb import GBB
+
+_MAX_GRADIENT_STEPS = 200
+_MAX_NEWTON_STEPS = 20
+_MAX_CG_STEPS = 300
+_MAX_FAILURES = 5
+# Where the Hessian vanishes, a Newton step is this share of the point's size.
+_REACH = 0.1
+
+
+class ALMSSNState(State):
+    base: Array  # X, which is feasible
+    split: Array  # Y, which is sparse
+    dual: Array  # U, a subgradient at Y
+    penalty: Array
+    gap: Array  # the largest entry of |X − Y|
+    accuracy: Array  # asked of the next subproblem
+    failures: Array  # of subproblems in a row
+
+    def candidate(self) -> tuple[Array, Array]:
+        return self.split, self.dual
+
+
+class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
+    """The method of multipliers on the splitting X = Y (Zhou, Bao, Ding and Zhu).
+
+    A step minimises f(X) + h(Y) + ⟨U, X − Y⟩ + σ‖X − Y‖²/2 over X on the manifold and a free Y,
+    and then adds σ(X − Y) to U. Y has a closed form, which leaves a once differentiable problem
+    in X. `GBB` starts on that, and semismooth Newton-CG finishes it. One step is a whole
+    subproblem, so a run takes tens of steps, and `Result.stats` shows the work.
+
+    Args:
+        penalty: The first σ, as a multiple of the curvature at the start.
+        growth: The factor on σ when X − Y lags, as long as rounding allows.
+        progress: X − Y lags unless its largest entry shrinks by this factor in a step. It also
+            lags when it outweighs the error in the subproblem.
+        newton_below: The gradient norm at which Newton takes over, as a share of the curvature
+            times the point's size.
+    """
+
+    penalty: ArrayLike = number(default=4.0, above=0)
+    growth: ArrayLike = number(default=1.25, at_least=1)
+    progress: ArrayLike = number(default=0.97, above=0, below=1)
+    newton_below: ArrayLike = number(default=1e-3, at_least=0)
+
+    def _init(self, problem: Problem, start: Sample, context: Context) -> ALMSSNState:
+        fields = start_fields(problem, start)
+        scale = curvature_scale(problem, start, fields["residual"], context)
+        return ALMSSNState(
+            residual=fields["residual"],
+            status=fields["status"],
+            stats=fields["stats"],
+            base=start.x,
+            split=start.x,
+            dual=fields["subgradient"],
+            penalty=scale * self.penalty,
+            gap=jnp.full_like(scale, jnp.inf),
+            accuracy=0.1 * fields["residual"],
+            failures=jnp.int32(0),
+        )
+
+    def _step(self, problem: Problem, state: ALMSSNState, context: Context) -> ALMSSNState:
+        step = admissible(problem, 1 / state.penalty)
+        extent = problem.manifold._extent(state.base)
+        rounding = tree.epsilon(step) * extent * (context.curvature + 1 / step)
+        target = jnp.maximum(state.accuracy, jnp.maximum(0.3 * context.tol, rounding))
+        inner = self._minimise(_subproblem(problem, state.dual, step), state.base, target, context)
+
+        x = inner.point.x
+        split, dual = _split(problem, x, state.dual, step)
+        gap, mismatch = tree.largest_entry(x - split), context.curvature * tree.norm(x - split)
+        slow = (gap > self.progress * state.gap) | (mismatch > 2.5 * inner.residual)
+        # σ multiplies the rounding error of X into the gradient.
+        affordable = 10 * rounding < jnp.maximum(context.tol, mismatch)
+        failures = jnp.where(inner.status == RUNNING, 0, state.failures + 1)
+        return ALMSSNState(
+            residual=inner.residual + mismatch,
+            status=jnp.where(failures >= _MAX_FAILURES, inner.status, RUNNING),
+            stats=count(
+                state.stats,
+                evaluations=inner.stats.evaluations,
+                inner_iterations=inner.stats.inner_iterations,
+            ),
+            base=x,
+            split=split,
+            dual=dual,
+            penalty=jnp.where(slow & affordable, self.growth, 1) / step,
+            gap=gap,
+            accuracy=jnp.minimum(
+                0.95 * state.accuracy, jnp.maximum(mismatch, 0.1 * state.accuracy)
+            ),
+            failures=failures,
+        )
+
+    def _minimise(self, smooth: Problem, x: Array, target: Array, context: Context) -> SmoothState:
+        """Gradient steps while they are the cheaper way, then Newton steps."""
+        switch = self.newton_below * context.curvature * smooth.manifold._extent(x)
+        sample, stats = evaluate(smooth, x), count()
+        phases: tuple[tuple[Solver[Any], Array, int], ...] = (
+            (GBB(), jnp.maximum(target, switch), _MAX_GRADIENT_STEPS),
+            (_ShiftedNewton(), target, _MAX_NEWTON_STEPS),
+        )
+        for solver, goal, max_steps in phases:
+            state = solver._init(smooth, sample, context)
+            phase = replace(context, tol=goal, active=context.active & (state.residual > goal))
+            state = iterate(solver, smooth, state, phase, target=goal, max_steps=max_steps).state
+            sample, stats = state.point.sample, tree.add(stats, state.stats)
+        return replace(state, stats=stats)
+
+
+def _split(problem: Problem, x: Array, dual: Array, step: Array) -> tuple[Array, Array]:
+    """The Y that minimises the augmented Lagrangian at `x`, and the multiplier that follows."""
+    split = parts(problem)[1].prox(x + step * dual, step)
+    return split, dual + (x - split) / step
+
+
+def _subproblem(problem: Problem, dual: Array, step: Array) -> Problem:
+    """The augmented Lagrangian with Y eliminated: the cost plus a Moreau envelope of the term."""
+    return Problem(problem.manifold, _cost, (problem, dual, step), gradient=_gradient)
+
+
+def _cost(x: Array, problem: Problem, dual: Array, step: Array) -> Array:
+    split, next_dual = _split(problem, x, dual, step)
+    coupling = tree.inner(dual + next_dual, x - split) / 2
+    return evaluate(problem, x).value + parts(problem)[1].value(split) + coupling
+
+
+def _gradient(x: Array, problem: Problem, dual: Array, step: Array) -> Array:
+    return evaluate(problem, x).gradient + _split(problem, x, dual, step)[1]
+
+
+def _generalised_hessian(
+    sample: Sample, problem: Problem, dual: Array, step: Array
+) -> Callable[[Array], Array]:
+    manifold, regularizer = parts(problem)
+    product = euclidean_hessian(problem, sample.x)
+    jacobian = regularizer.prox_jacobian(sample.x + step * dual, step)
+    return lambda v: manifold.riemannian_hessian(
+        sample.x, sample.gradient, product(v) + (v - jacobian(v)) / step, v
+    )
+
+
+class _ShiftedNewton(SmoothSolver[SmoothState]):
+    """Newton-CG on a `_subproblem`, with a shift in proportion to the gradient."""
+
+    def _init(self, problem: Problem, start: Sample, context: Context) -> SmoothState:
+        point = Point.of(problem, start)
+        return SmoothState(point.gradient_norm, jnp.int32(RUNNING), count(), point)
+
+    def _step(self, problem: Problem, state: SmoothState, context: Context) -> SmoothState:
+        manifold, origin = problem.manifold, state.point
+        hessian = _generalised_hessian(origin.sample, *problem.args)
+        shift = origin.gradient_norm / (_REACH * manifold._extent(origin.x))
+        krylov = conjugate_gradient(
+            lambda v: manifold.to_tangent(origin.x, hessian(v) + shift * v),
+            -manifold.to_tangent(origin.x, origin.gradient),
+            tolerance=jnp.maximum(0.01 * origin.gradient_norm, 0.3 * context.tol),
+            max_steps=_MAX_CG_STEPS,
+            active=context.active,
+        )
+        # Curvature that is negative from the first step on leaves only the gradient.
+        steepest = tree.scale(-1 / (context.curvature + shift), origin.gradient)
+        direction = jnp.where(krylov.solution_square > 0, krylov.solution, steepest)
+        search = backtrack(
+            lambda length: trial_along(problem, origin, direction, length),
+            Trial(origin, origin.sample.value, tree.inner(origin.gradient, direction)),
+            1.0,
+            decrease=0.1,
+            shrink=0.5,
+            noise=value_noise(problem, origin.sample, context),
+            active=context.active,
+        )
+        stats = count(state.stats, evaluations=search.evaluations, inner_iterations=krylov.steps)
+        point = search.trial.point
+        return SmoothState(point.gradient_norm, search.status, stats, point)

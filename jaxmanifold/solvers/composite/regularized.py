@@ -1,0 +1,45 @@
+"""The frame of ARPQN and ARPN: a model with a proximal term σ that answers to a ratio test."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold import checks
+from jaxmanifold.linalg import tree
+from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.pytree import number
+from jaxmanifold.solvers.base import StateT
+from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState
+
+
+class RegularizedState(CompositeState):
+    base: Sample
+    scale: Array  # the curvature at the start, which stands for the paper's 1
+    regularization: Array
+
+
+class Regularized(CompositeSolver[StateT], kw_only=True):
+    """The options that ARPQN and ARPN have in common."""
+
+    regularization: ArrayLike = number(default=1.0, above=0)
+    accept_ratio: ArrayLike = number(default=0.2, above=0, below=1)
+    good_ratio: ArrayLike = number(default=0.9, above=0, below=1)
+    relax: ArrayLike = number(default=0.3, above=0, below=1)
+    tighten: ArrayLike = number(default=3.0, above=1)
+    decrease: ArrayLike = number(default=1e-4, above=0, below=1)
+    shrink: ArrayLike = number(default=0.5, above=0, below=1)
+
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        low, high = self.accept_ratio, self.good_ratio
+        if not (checks.is_traced(low) or checks.is_traced(high)) and np.greater(low, high):
+            raise ValueError(f"accept_ratio is {low}, but must be at most good_ratio, {high}.")
+
+    def _judge(self, ratio: Array, state: RegularizedState) -> tuple[Array, Array]:
+        """Whether the step is accepted, and the next σ. A NaN ratio is a rejection."""
+        accepted = ratio >= self.accept_ratio
+        factor = jnp.where(ratio >= self.good_ratio, self.relax, 1)
+        regularization = state.regularization * jnp.where(accepted, factor, self.tighten)
+        # Each factor that σ falls further would cost a rejected step on the way back.
+        return accepted, jnp.maximum(regularization, tree.epsilon(ratio) ** 0.5 * state.scale)

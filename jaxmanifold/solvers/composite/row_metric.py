@@ -1,0 +1,62 @@
+"""The diagonal of a damped limited-memory BFGS matrix that acts on the rows of a point."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul, safe_divide
+from jaxmanifold.pytree import Struct
+
+# Powell's damping keeps ⟨s, y⟩ at or above this share of ϑ‖s‖².
+_LEAST_CURVATURE = 0.25
+
+
+class RowMetric(Struct):
+    """The last pairs (s, y) as n×r matrices, oldest first, scaled to ‖s‖ = 1. Empty slots are 0."""
+
+    moves: Array
+    changes: Array
+
+    @staticmethod
+    def empty(x: Array, memory: int) -> "RowMetric":
+        slots = jnp.zeros((memory, *_as_matrix(x).shape), x.dtype)
+        return RowMetric(slots, slots)
+
+    def remember(self, move: Array, change: Array, base: Array) -> "RowMetric":
+        """With a pair in place of the oldest, damped towards y = `base`·s."""
+        length = tree.norm(move)
+        move, change = (safe_divide(_as_matrix(v), length) for v in (move, change))
+        share = tree.inner(move, change) / base
+        kept = (1 - _LEAST_CURVATURE) / (1 - jnp.minimum(share, _LEAST_CURVATURE))
+        damped = kept * change + (1 - kept) * base * move
+        return RowMetric(
+            jnp.concatenate([self.moves[1:], move[None]]),
+            jnp.concatenate([self.changes[1:], damped[None]]),
+        )
+
+    def diagonal(self, base: Array, x: Array) -> Array:
+        """diag(B) after the updates from B = `base`·I, broadcasting against `x`.
+
+        B is n×n and never formed: each update needs only its products with the stored moves.
+        """
+
+        def update(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+            diagonal, images = carry
+            # In units of `base`, where no square can overflow.
+            for factor, sign in ((images[index], -1), (self.changes[index] / base, 1)):
+                curvature = tree.inner(self.moves[index], factor)
+                weight = jnp.where(curvature > 0, sign / curvature, 0)
+                diagonal += weight * jnp.sum(abs_squared(factor), axis=1)
+                images += matmul(factor[None], weight * matmul(adjoint(factor)[None], self.moves))
+            return (diagonal, images), None
+
+        memory, rows, _ = self.moves.shape
+        start = jnp.ones(rows, base.dtype), self.moves
+        (diagonal, _), _ = lax.scan(update, start, jnp.arange(memory))
+        # B is positive definite, but its diagonal is a difference that rounding can take below 0.
+        diagonal = jnp.maximum(diagonal, tree.epsilon(base) ** 0.5)
+        return (base * diagonal).reshape(x.shape[:1] + (1,) * (x.ndim - 1))
+
+
+def _as_matrix(x: Array) -> Array:
+    return x.reshape(x.shape[0] if x.ndim else 1, -1)
