@@ -57,13 +57,23 @@ def joint_jacobian(
         blocks = [joint_jacobian(*piece, step) for piece in manifold.pieces(regularizer, v)]
         return block_diagonal(manifold.layout, blocks)
     jacobian = regularizer.prox_jacobian(v, step)
-    if not _unit_axes(manifold):
+    if not (axes := _unit_axes(manifold)):
         return jacobian
-    shrunk = regularizer.prox(v, step)
+    shrunk, chosen = regularizer.prox(v, step), None
+    if jnp.iscomplexobj(v):
+        # A real axis stays where it is, but a complex one turns with its entry of `v`.
+        axis = _best_axis(*regularizer._along_axes(v, step), len(axes))
+        chosen = jnp.all(shrunk == 0, axes, keepdims=True) & (axis != 0)
+        shrunk = jnp.where(chosen, v, shrunk)
     length = jnp.sqrt(manifold._pair(shrunk, shrunk))
     inverse = safe_divide(jnp.ones_like(length), length)
     point = inverse * shrunk
-    return lambda dv: inverse * manifold.to_tangent(point, jacobian(dv))
+
+    def normalised(dv: Array) -> Array:
+        change = jacobian(dv) if chosen is None else jnp.where(chosen, dv, jacobian(dv))
+        return inverse * manifold.to_tangent(point, change)
+
+    return normalised
 
 
 def into_domain(manifold: Constrained, regularizer: Regularizer, x: Array) -> Array:

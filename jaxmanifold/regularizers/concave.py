@@ -86,7 +86,7 @@ class SCAD(_FoldedConcave):
 
     Each entry costs weight·|xᵢ| up to |xᵢ| = weight. The slope then falls linearly to 0 at
     a·weight. It is not convex, so solvers keep their prox steps below a − 1. Its shape suits a
-    cost of about unit curvature.
+    cost of about unit curvature; a much flatter one converges slowly.
 
     Args:
         weight: Nonnegative; a scalar, or an array that broadcasts against the point.

@@ -81,7 +81,8 @@ class L1(Entrywise):
 
 def _clip(v: Array, bound: Array) -> Array:
     """The nearest array with entries of modulus at most `bound`; those within it are untouched."""
+    # Unlike `jnp.clip`, these selections have the right derivatives at a bound of 0.
     if not jnp.iscomplexobj(v):
-        return jnp.clip(v, -bound, bound)
+        return jnp.where(v >= bound, bound, jnp.where(v < -bound, -bound, v))
     size = safe_sqrt(abs_squared(v))
-    return jnp.where(size > bound, v * safe_divide(bound, size), v)
+    return jnp.where(size >= bound, v * safe_divide(bound, size), v)
