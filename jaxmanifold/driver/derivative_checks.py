@@ -127,12 +127,9 @@ def _verdict(name: str, order: int, evidence: _Evidence) -> DerivativeCheck:
         if not differences.agrees(claimed):
             ok, finding = False, _fault(differences, evidence)
         elif slope < 1.25 and length < differences.lengths[differences.best]:
-            ok, finding = False, "jumps at x, where the cost has a kink. A regularizer can have one"
+            ok, finding = False, "jumps at x, where the cost has a kink. Make that a regularizer"
         elif np.linalg.norm(claimed) <= differences.uncertainty:
-            ok, finding = (
-                True,
-                "is lost in rounding here, so this shows little. Try another x, or float64",
-            )
+            ok, finding = True, "is at rounding level, so this shows little. Try another x"
         else:
             ok, finding = True, "agrees with the cost"
     return DerivativeCheck(ok, slope + order - 2, f"The {name} {finding}.")
@@ -141,7 +138,7 @@ def _verdict(name: str, order: int, evidence: _Evidence) -> DerivativeCheck:
 def _fault(differences: Differences, evidence: _Evidence) -> str:
     claimed, derivative = np.asarray(evidence.claimed), differences.derivative
     if (factor := differences.factor(claimed)) is not None:
-        if f"{factor:.4g}" == "-1":
+        if differences.agrees(-claimed):
             return "has its sign flipped"
         return f"is off by a constant factor: it is {factor:.4g} times the right one"
     for fault, mended in evidence.mended.items():

@@ -1,5 +1,6 @@
 """The last few steps and changes in the gradient, and the inverse Hessian that they imply."""
 
+import operator
 from collections.abc import Callable
 
 import jax
@@ -34,7 +35,10 @@ class SecantMemory(Struct):
         return SecantMemory(steps, changes, weights, self.count + 1)
 
     def carried(self, transport: Callable[[Tree], Tree]) -> "SecantMemory":
-        steps, changes = jax.vmap(transport)(self.steps), jax.vmap(transport)(self.changes)
+        # One call for both: two independent batches of LAPACK calls can deadlock on CPU.
+        both = jax.tree.map(lambda *stacks: jnp.stack(stacks), self.steps, self.changes)
+        both = jax.vmap(jax.vmap(transport))(both)
+        steps, changes = (jax.tree.map(operator.itemgetter(half), both) for half in (0, 1))
         return replace(self, steps=steps, changes=changes)
 
     def apply(

@@ -113,7 +113,12 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
         end = _descend(problem, state.point.sample, context, target, self.warm_steps)
         stats = count(state.stats, evaluations=end.stats.evaluations - 1)
         return replace(
-            state, residual=end.residual, stats=stats, point=end.point, cold=jnp.bool_(False)
+            state,
+            residual=end.residual,
+            stats=stats,
+            point=end.point,
+            largest_gradient=end.residual,
+            cold=jnp.bool_(False),
         )
 
     def _newton_step(self, problem: Problem, state: ARNTState, context: Context) -> ARNTState:
