@@ -90,20 +90,10 @@ def checked_dtype(name: str, dtype: DTypeLike) -> np.dtype[Any]:
 def _checked_args(args: Any) -> tuple[Any, ...]:
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, as in args=(a,); got {type(args).__name__}.")
-
-    def is_array_in_lists(node: Any) -> bool:
-        if not (isinstance(node, list) and node):
-            return False
-        return all(isinstance(item, numbers.Number) or is_array_in_lists(item) for item in node)
-
-    def convert(path: Any, leaf: Any) -> Any:
-        name = f"args{jax.tree_util.keystr(path)}"
-        try:
-            return leaf if isinstance(leaf, int | float | complex) else checks.as_array(name, leaf)
-        except TypeError as error:
-            raise TypeError(f"{error} Let the cost close over anything else.") from None
-
-    return jax.tree.map_with_path(convert, tuple(args), is_leaf=is_array_in_lists)
+    try:
+        return checks.as_arrays("args", tuple(args))
+    except TypeError as error:
+        raise TypeError(f"{error} Let the cost close over anything else.") from None
 
 
 def _checked_regularizer(manifold: Manifold, regularizer: Any) -> Any:
