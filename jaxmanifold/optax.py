@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import optax  # type: ignore[import-untyped]
 from jax import Array, lax
 
 from jaxmanifold import checks
@@ -147,7 +147,7 @@ class _Slot:
         """The end of the step from `point`, and the update that takes `x` there."""
         if self.manifold is None and self.term is None:
             return x, direction
-        manifold = self.manifold or Euclidean(jnp.shape(x))
+        manifold = self.manifold or Euclidean(*jnp.shape(x))
         end = _move(manifold, self.term, point, direction, step)
         return end, tree.subtract(end, x)
 
@@ -198,7 +198,7 @@ def _in_dtypes(values: Tree, like: Tree) -> Tree:
 
 
 def _unzip(slots: Tree, tuples: Tree, count: int) -> list[Tree]:
-    structure = jax.tree.structure(slots)
+    structure: Any = jax.tree.structure(slots)
     rows = structure.flatten_up_to(tuples)
     return [structure.unflatten(row[i] for row in rows) for i in range(count)]
 
@@ -218,6 +218,7 @@ def _slots(name: str, manifold: Any, term: Any, params: Tree) -> Tree:
     is_array = jax.tree_util.all_leaves([params])
     if is_array or (is_manifold(manifold) and _has_structure(params, _template(manifold))):
         return _checked_slot(name, manifold, term, params)
+    structure: Any
     children, structure = jax.tree.flatten_with_path(params, lambda node: node is not params)
 
     def spread(what: str, prefix: Any) -> list[Any]:
@@ -253,14 +254,15 @@ def _checked_slot(name: str, manifold: Any, term: Any, x: Tree) -> _Slot:
                 f"{name} has shape {found}, but points of {manifold} have shape {expected}."
             )
     if term is not None:
-        _check_term(manifold or Euclidean(jnp.shape(x)), term)
+        _check_term(manifold or Euclidean(*jnp.shape(x)), term)
     for leaf in jax.tree.leaves(x) if manifold or term else ():
         checked_dtype(f"The dtype of {name}", jnp.result_type(leaf))
     return _Slot(name, manifold, term)
 
 
 def _has_structure(x: Tree, model: Tree) -> bool:
-    return jax.tree.structure(x) == jax.tree.structure(model)
+    structure: Any = jax.tree.structure(x)
+    return structure == jax.tree.structure(model)
 
 
 def _template(manifold: Manifold) -> Tree:

@@ -119,7 +119,7 @@ def test_fully_observed_completion_in_any_units_from_any_form_of_start():
     manifold = jm.FixedRank(5, 4, 2)
     for units, start in [
         (1e-12, 1e-12 * Z),
-        (1e6, point(1e6, 1e-11)),
+        (1e12, point(1e12, 1e-5)),
         (1, point(3, 2, 1)),
         (1, point(1, -1)),
     ]:

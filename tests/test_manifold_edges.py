@@ -89,6 +89,26 @@ def test_small_angles(t):
         assert distance == pytest.approx(expected, rel=1e-14, abs=0)
 
 
+def test_integer_points():
+    x, y = np.eye(2, dtype=int), np.array([[0, -1], [1, 0]])
+    close(jm.Oblique(2, 2).log(x, y), np.pi / 2 * y)
+    close(jax.jit(jm.SpecialOrthogonal(2).log)(x, y), np.pi / 2 * y)
+    close(jax.jit(jm.Grassmann(2, 1).distance)(x[:, :1], y[:, :1]), np.pi / 2)
+    close(jm.Stiefel(2, 2).retract(x, y), (x + y) / 2**0.5)
+
+
+def test_exp_of_a_long_step():
+    x, v = np.eye(2, 1), np.array([[0], [1e4]])
+    close(jax.jit(jm.Grassmann(2, 1).exp)(x, v), [[np.cos(1e4)], [np.sin(1e4)]], 1e-10)
+
+
+def test_rounding_allowance_covers_long_columns():
+    manifold = jm.Stiefel(100_000, 3)
+    q = np.linalg.qr(np.random.default_rng(0).normal(size=manifold.shape))[0].astype(np.float32)
+    x = jax.jit(manifold.project)(q)
+    assert manifold.feasibility(x) <= 2 * manifold._rounding(x) < 1e-4
+
+
 @each_field
 def test_antipodes(dtype):
     measure = round_trip(jm.Oblique(3, 2))
@@ -237,6 +257,8 @@ def test_generalised_frames_are_differentiable_in_b():
             r"b\[1, 1\] is nan",
         ),
         (lambda: jm.GeneralizedStiefel(2, 1, np.dot), TypeError, "dense array"),
+        (lambda: jm.Stiefel(3, 2).project(np.eye(2, 3)), ValueError, "Transpose it"),
+        (lambda: jm.Sphere(3).project(np.ones((3, 2))), ValueError, r"y has shape \(3, 2\)"),
         (lambda: jm.Product([]), ValueError, "at least one"),
         (lambda: jm.Product({"a": jm.SPD(2), "b": None}), TypeError, r"\['b'\] must be a manifold"),
         (lambda: jm.Product([jm.SPD]), TypeError, r"\[0\] must be a manifold"),

@@ -99,6 +99,13 @@ def test_covariance_in_any_units_and_badly_scaled():
         close(result.x / units, definite(3))
 
 
+def test_a_gradient_that_underflows_certifies_nothing():
+    # At X = 1e-20·I the Riemannian gradient XGX is about 1e-52, and float32 ends at 1e-38.
+    identity = np.eye(2, dtype=np.float32)
+    problem = jm.Problem(jm.SPD(2), lambda x: jnp.sum((x - 1e-12 * identity) ** 2))
+    assert jm.solve(problem, 1e-20 * identity).status == jm.Status.NONFINITE
+
+
 def rayleigh(x, a):
     return jnp.vdot(x, a @ x).real
 

@@ -9,7 +9,6 @@ from sklearn.datasets import load_digits
 
 import jaxmanifold as jm
 from jaxmanifold.optax import riemannian
-from jaxmanifold.regularizers.nonnegative import NonNegative
 
 KEY = jax.random.key(0)
 V = np.array([3, 1, -0.2])
@@ -173,7 +172,7 @@ def test_proximal_step_minimises_loss_plus_term_with_exact_zeros(inner, prox_ste
     v = np.array([3, 2, 1, 0.2, 0.1, 0.1, 0, 0, -0.1, -0.3])
     soft = np.sign(v) * np.maximum(np.abs(v) - 0.5, 0)
     manifolds = {"l1": jm.Stiefel(10, 1), "free": None, "positive": jm.Sphere(10), "plain": None}
-    terms = {"l1": jm.L1(0.5), "free": jm.L1(0.5), "positive": NonNegative(), "plain": None}
+    terms = {"l1": jm.L1(0.5), "free": jm.L1(0.5), "positive": jm.NonNegative(), "plain": None}
     u = jnp.ones(10) / 10**0.5
 
     def loss(p):

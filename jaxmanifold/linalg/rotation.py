@@ -9,7 +9,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import expm
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import (
@@ -21,6 +20,7 @@ from jaxmanifold.linalg.dense import (
     skew,
     sym,
 )
+from jaxmanifold.linalg.expm import expm
 
 _BISECTIONS = 60
 _MAX_SIGN_STEPS = 150

@@ -19,6 +19,7 @@ from jaxmanifold.linalg.dense import (
 )
 from jaxmanifold.linalg.low_rank import LowRank, differentiable, factor_velocity, product_svd, split
 from jaxmanifold.manifolds.base import Manifold, gaussian
+from jaxmanifold.manifolds.stiefel import gram_rounding
 from jaxmanifold.pytree import Struct, static
 
 __all__ = ["FixedRank", "LowRank", "LowRankTangent"]
@@ -165,7 +166,7 @@ class FixedRank(Manifold):
         return peak * jnp.maximum(1, tree.norm(x.s / peak))
 
     def _rounding(self, x: LowRank) -> float:
-        return 32 * tree.epsilon(x) * self.k**0.5
+        return 2 * (gram_rounding(x.u) + gram_rounding(x.vh.T))
 
     def _ambient_norm(self, x: LowRank, gradient: LowRank) -> Array:
         return tree.norm(self._sketches(x, gradient))

@@ -13,7 +13,7 @@ from jaxmanifold import checks
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, inexact, matmul
 from jaxmanifold.manifolds.base import ArrayManifold
-from jaxmanifold.manifolds.stiefel import Stiefel, checked_frame_size
+from jaxmanifold.manifolds.stiefel import Stiefel, checked_frame_size, gram_rounding
 from jaxmanifold.pytree import static
 
 
@@ -86,7 +86,7 @@ class GeneralizedStiefel(ArrayManifold):
     def _rounding(self, x: Array) -> Array:
         # RX can be a difference of much larger terms when B is ill-conditioned.
         lengths = jnp.sqrt(jnp.sum(abs_squared(self._root_like(x)), axis=0))
-        return 8 * tree.epsilon(x) * jnp.maximum(self._extent(x), tree.norm(lengths[:, None] * x))
+        return gram_rounding(x) * jnp.maximum(1, tree.norm(lengths[:, None] * x) / self._extent(x))
 
     def _ambient_norm(self, x: Array, gradient: Array) -> Array:
         return tree.norm(self._whiten_dual(gradient))

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import adjoint, identity_like, matmul, sym
+from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, sym
 from jaxmanifold.linalg.polar import unit_scale_polar
 from jaxmanifold.manifolds.stiefel import Frames, checked_frame_size
 from jaxmanifold.pytree import static
@@ -43,7 +43,7 @@ class Grassmann(Frames):
         return 0 * horizontal if self.n == self.p else horizontal
 
     def log(self, x: Array, y: Array) -> Array:
-        overlap = matmul(adjoint(x), y)
+        overlap = inexact(matmul(adjoint(x), y))
         turn = adjoint(_unitary_factor(overlap))
         # In the basis Y·turn the parts along and across X are cos Θ and a frame times sin Θ.
         across = self.to_tangent(x, y - x)

@@ -137,7 +137,7 @@ class Product(_Factorwise):
         return f"Product({self.manifolds!r})"
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Tree:
-        structure = jax.tree.structure(self.manifolds, is_manifold)
+        structure: Any = jax.tree.structure(self.manifolds, is_manifold)
         keys = structure.unflatten(jax.random.split(key, structure.num_leaves))
         return self._map(lambda factor, key: factor.random_point(key, dtype), keys)
 
@@ -149,6 +149,7 @@ class Product(_Factorwise):
         return jax.tree.map(function, self.manifolds, *trees, is_leaf=is_manifold)
 
     def _as_point(self, name: str, x: Any) -> Tree:
+        structure: Any
         factors, structure = jax.tree.flatten_with_path(self.manifolds, is_manifold)
         try:
             parts = structure.flatten_up_to(x)

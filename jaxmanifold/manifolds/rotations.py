@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import expm
 from jax.typing import DTypeLike
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, q_factor, safe_sqrt
+from jaxmanifold.linalg.expm import expm
 from jaxmanifold.linalg.polar import unit_scale_polar
 from jaxmanifold.linalg.rotation import generator_part, nearest_rotation, rotation_log
 from jaxmanifold.manifolds.base import ArrayManifold, gaussian
@@ -34,7 +34,7 @@ class SpecialOrthogonal(ArrayManifold):
         return (self.n, self.n)
 
     def project(self, y: Array) -> Array:
-        return nearest_rotation(inexact(y))
+        return nearest_rotation(inexact(self._as_point("y", y)))
 
     def to_tangent(self, x: Array, v: Array) -> Array:
         return matmul(x, generator_part(matmul(adjoint(x), v)))
@@ -50,7 +50,7 @@ class SpecialOrthogonal(ArrayManifold):
         return _restore(matmul(x, expm(generator_part(matmul(adjoint(x), v)))))
 
     def log(self, x: Array, y: Array) -> Array:
-        return matmul(x, rotation_log(matmul(adjoint(x), y - x)))
+        return matmul(x, rotation_log(inexact(matmul(adjoint(x), y - x))))
 
     def distance(self, x: Array, y: Array) -> Array:
         return self.norm(x, self.log(x, y))

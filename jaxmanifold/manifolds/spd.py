@@ -19,6 +19,10 @@ class SPD(ArrayManifold):
     The metric is the affine-invariant tr(X⁻¹UX⁻¹V), so nothing depends on the units of X. `retract`
     is `exp`, and `transport` is parallel along the geodesic. No definite matrix is nearest to an
     indefinite one, so `project` gives the Hermitian part if that is definite, and NaN if not.
+
+    The metric suits costs that grow towards singular matrices, such as a Gaussian likelihood or a
+    sum of squared distances. One that stays bounded there, like ‖X − S‖², is flat in any direction
+    in which X is far too small: start it from a matrix of the right size.
     """
 
     n: int = static()
@@ -34,7 +38,7 @@ class SPD(ArrayManifold):
         return (self.n, self.n)
 
     def project(self, y: Array) -> Array:
-        y = sym(inexact(y))
+        y = sym(inexact(self._as_point("y", y)))
         return jnp.where(_is_definite(y), y, jnp.nan)
 
     def to_tangent(self, x: Array, v: Array) -> Array:
@@ -83,7 +87,11 @@ class SPD(ArrayManifold):
 
     def _ambient_norm(self, x: Array, gradient: Array) -> Array:
         root = jnp.linalg.cholesky(x)
-        return tree.norm(matmul(adjoint(root), gradient, root))
+        whitened = matmul(adjoint(root), gradient, root)
+        peak = tree.largest_entry(whitened)
+        # The Riemannian gradient XGX can underflow, and its false 0 must not certify a point.
+        lost = jnp.any(gradient != 0) & (peak * tree.largest_entry(x) < 100 * tree.tiny(x))
+        return jnp.where(lost, jnp.nan, peak * tree.norm(whitened / peak))
 
     def _to_coordinates(self, x: Array, v: Array) -> Array:
         return sym(_whiten(jnp.linalg.cholesky(x), v))

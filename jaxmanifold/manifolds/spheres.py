@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import safe_divide, safe_sqrt
+from jaxmanifold.linalg.dense import inexact, safe_divide, safe_sqrt
 from jaxmanifold.manifolds.base import checked_shape
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.pytree import static
@@ -24,7 +24,7 @@ class _Spheres(Constrained):
     def _axes(self) -> tuple[int, ...]: ...
 
     def project(self, y: Array) -> Array:
-        y = jnp.asarray(y)
+        y = inexact(self._as_point("y", y))
         # Scaling first keeps the squares from overflowing or vanishing.
         peak = lax.stop_gradient(jnp.max(jnp.abs(y), self._axes, keepdims=True))
         return self._project_nearby(y / peak)
@@ -39,6 +39,7 @@ class _Spheres(Constrained):
         )
 
     def log(self, x: Array, y: Array) -> Array:
+        x, y = inexact(x), inexact(y)
         acute = self._pair(x, y) >= 0
         # Subtracting ±x first loses no digits at angles near 0 or π.
         towards = self.to_tangent(x, jnp.where(acute, y - x, y + x))

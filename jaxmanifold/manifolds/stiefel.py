@@ -1,13 +1,13 @@
 """Matrices with orthonormal columns."""
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import expm
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import adjoint, identity_like, matmul, q_factor, sym
+from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, q_factor, sym
+from jaxmanifold.linalg.expm import expm
 from jaxmanifold.linalg.lyapunov import solve_lyapunov
 from jaxmanifold.linalg.polar import polar, unit_scale_polar
 from jaxmanifold.manifolds.base import gaussian
@@ -16,7 +16,7 @@ from jaxmanifold.pytree import static
 
 
 def _polar_retraction(x: Array, v: Array) -> Array:
-    return unit_scale_polar(x + v)
+    return unit_scale_polar(inexact(x + v))
 
 
 def _qr_retraction(x: Array, v: Array) -> Array:
@@ -43,7 +43,7 @@ class Frames(Constrained):
     """The geometry that every manifold of orthonormal n×p matrices shares."""
 
     def project(self, y: Array) -> Array:
-        return polar(y)
+        return polar(self._as_point("y", y))
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
         # Unlike `project`, QR also copes with the rare draw that is nearly singular.
@@ -51,12 +51,19 @@ class Frames(Constrained):
 
     def exp(self, x: Array, v: Array) -> Array:
         """The geodesic of the embedded metric (Edelman, Arias and Smith, 1998)."""
-        turn, spread = matmul(adjoint(x), v), matmul(adjoint(v), v)
-        flow = expm(jnp.block([[turn, -spread], [identity_like(turn), turn]]))
-        return unit_scale_polar(matmul(jnp.hstack([x, v]), flow[:, : self.shape[1]], expm(-turn)))
+        # Balanced, the blocks grow with the step and not with its square.
+        balance = jnp.maximum(1, tree.norm(lax.stop_gradient(v)))
+        turn, spread = matmul(adjoint(x), v), matmul(adjoint(v), v / balance)
+        flow = expm(jnp.block([[turn, -spread], [balance * identity_like(turn), turn]]))
+        return unit_scale_polar(
+            matmul(jnp.hstack([x, v / balance]), flow[:, : self.shape[1]], expm(-turn))
+        )
 
     def _extent(self, x: Array) -> float:
         return self.shape[1] ** 0.5
+
+    def _rounding(self, x: Array) -> float:
+        return gram_rounding(x)
 
     def _pair(self, x: Array, v: Array) -> Array:
         return sym(matmul(adjoint(x), v))
@@ -79,6 +86,12 @@ class Frames(Constrained):
         gap = y - x
         stretch = solve_lyapunov(matmul(adjoint(x), y), -2 * self._pair(x, gap))
         return gap + matmul(y, stretch)
+
+
+def gram_rounding(x: Array) -> float:
+    """The error in XᴴX for an orthonormal X. A long sum's grows with the root of its length."""
+    n, p = x.shape
+    return max(8, n**0.5 / 4) * p**0.5 * tree.epsilon(x)
 
 
 def checked_frame_size(name: str, n: int, p: int) -> dict[str, int]:
