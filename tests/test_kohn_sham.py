@@ -141,6 +141,13 @@ def test_forces_by_differentiation_match_finite_differences():
         assert abs(np.vdot(gradient, move) - (ahead - behind) / (2 * step)) < 1e-7
 
 
+def test_traced_positions_that_are_bad_spoil_the_cost_and_not_the_start():
+    batch = np.array([np.zeros((4, 3)), np.full((4, 3), np.nan)])
+    starts, values = jax.vmap(lambda r: ((p := ammonia(r)).start, energy(p, p.start)))(batch)
+    assert np.isfinite(starts).all()
+    assert not np.isfinite(values).any()
+
+
 def entry(old, new):
     return {"pseudopotentials": {"H": INVENTED.replace(old, new)}}
 

@@ -23,7 +23,7 @@ def planted(seed=0, dtype=float):
 
 @pytest.mark.parametrize(
     ("dtype", "scale", "accuracy"),
-    [(float, 1, 1e-8), (float, 1e-9, 1e-8), (float, 1e6, 1e-8), (np.float32, 1, 1e-4)],
+    [(float, 1, 1e-8), (float, 1e-9, 1e-8), (float, 1e9, 1e-8), (np.float32, 1, 1e-4)],
 )
 def test_recovers_a_planted_matrix(dtype, scale, accuracy):
     truth, rows, cols = planted(dtype=dtype)

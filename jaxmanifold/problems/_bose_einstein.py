@@ -128,6 +128,8 @@ def _prepare(
         start = (1 - omega + omega * (x + 1j * y)) * jnp.exp((jnp.min(squares) - squares) / 2)
     else:
         start = _resampled(_resampled(start.astype(dtype), n).T, n).T
+    # With traced numbers that are not finite, the status should blame the cost and not the start.
+    start = jnp.where(jnp.isfinite(start), start, 1)
     trap = _Trap(potential, beta / spacing**2, wavenumbers, omega * nodes)
     return trap, Sphere(n, n).project(start.astype(dtype))
 

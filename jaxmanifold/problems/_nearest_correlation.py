@@ -43,6 +43,7 @@ def nearest_correlation(
 
     Args:
         c: A real symmetric n×n matrix with a positive diagonal, which need not be semidefinite.
+            A traced one cannot be checked, and its symmetric part is used.
         rank: The largest rank allowed, at most n.
         weights: H, symmetric, nonnegative and n×n; all ones by default. An entry of `c` whose
             weight is 0 is ignored, and may be NaN.

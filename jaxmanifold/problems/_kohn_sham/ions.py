@@ -61,7 +61,8 @@ def _translations(millers: Array, fractions: Array) -> Array:
 @functools.partial(jax.jit, static_argnames="count")
 def first_orbitals(millers: Array, g: Array, fractions: Array, count: int) -> Array:
     """Fixed, patternless mixtures of s and p functions on the atoms."""
-    fractions = jax.lax.stop_gradient(fractions)
+    # With traced positions that are not finite, the status should blame the cost and not the start.
+    fractions = jax.lax.stop_gradient(jnp.where(jnp.isfinite(fractions), fractions, 0))
     g_squared = jnp.sum(g**2, axis=1, keepdims=True)
     shapes = jnp.hstack([jnp.ones_like(g_squared), 1j * g]) / (1 + 0.3 * g_squared) ** 3
     shells = (_translations(millers, fractions)[:, :, None] * shapes[:, None]).reshape(len(g), -1)
