@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
-from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.problem import Sample
 from jaxmanifold.pytree import number
 from jaxmanifold.solvers.base import StateT
 from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState
@@ -30,8 +30,8 @@ class Regularized(CompositeSolver[StateT], kw_only=True):
     decrease: ArrayLike = number(default=1e-4, above=0, below=1)
     shrink: ArrayLike = number(default=0.5, above=0, below=1)
 
-    def _check(self, problem: Problem) -> None:
-        super()._check(problem)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         low, high = self.accept_ratio, self.good_ratio
         if not (checks.is_traced(low) or checks.is_traced(high)) and np.greater(low, high):
             raise ValueError(f"accept_ratio is {low}, but must be at most good_ratio, {high}.")
