@@ -35,6 +35,8 @@ def least_residual(x, gradient, weight=0.0, *, rows=False, orthogonal=True):
     """The distance from 0 to gradient + ∂h(x) + normal space, for h = weight·ℓ₁ or ℓ₂,₁."""
     x = np.asarray(x).reshape(len(x), -1)
     gradient = np.asarray(gradient).reshape(x.shape)
+    unit = np.abs(gradient).max() + weight + 1e-300
+    gradient, weight = gradient / unit, weight / unit
     basis = np.stack(list(_normal_basis(x, orthogonal)), axis=-1)
 
     def size(v):
@@ -47,5 +49,5 @@ def least_residual(x, gradient, weight=0.0, *, rows=False, orthogonal=True):
         r = np.where(size(x) > 0, on_support, off_support).ravel()
         return np.concatenate([r.real, r.imag])
 
-    best = least_squares(residual, np.zeros(basis.shape[-1]), xtol=1e-15, ftol=1e-15, gtol=None)
-    return np.linalg.norm(best.fun)
+    start, tight = np.zeros(basis.shape[-1]), dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
+    return unit * np.linalg.norm(least_squares(residual, start, method="lm", **tight).fun)

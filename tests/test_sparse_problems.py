@@ -107,6 +107,14 @@ def test_sparse_pca_at_the_edges(m, n, p, complex_):
         assert np.count_nonzero(x, axis=0).tolist() == [1] * p
 
 
+def test_ill_determined_multipliers_trap_no_run():
+    for seed in range(40):
+        a = np.random.default_rng(seed).standard_normal((10, 20)) + 1
+        for share in (0.003, 0.02):
+            weight = share * np.linalg.norm(a, 2) ** 2
+            assert jm.solve(jm.problems.sparse_pca(a, 10, weight)).converged, (seed, share)
+
+
 @pytest.mark.parametrize(("dtype", "feasibility"), [(np.float64, 1e-10), (np.float32, 1e-5)])
 def test_digits(dtype, feasibility):
     pixels = load_digits().data
@@ -149,7 +157,7 @@ def test_rows_term_and_a_users_own_term():
 
     a = oracle.standardised_gaussian(1, 10, 40)
     plain = jm.problems.sparse_pca(a, 3, 0.0)
-    for term, weight, rows in [(jm.L21(1.0), 1.0, True), (Ridge(), 0.5, False)]:
+    for term, weight, rows in [(jm.L21(2.0), 2.0, True), (Ridge(), 0.5, False)]:
         problem = jm.Problem(plain.manifold, plain.cost, plain.args, regularizer=term)
         result = jm.solve(problem, plain.start)
         x = np.asarray(result.x)

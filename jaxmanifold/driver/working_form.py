@@ -1,35 +1,28 @@
-"""The form in which a solver sees a problem: as given, or over one flat array."""
+"""The form in which a solver sees a problem: as given, transposed, or over one flat array."""
 
 from typing import Any
 
+from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.product import Product
-from jaxmanifold.problem import Function, Problem
-from jaxmanifold.proximal.flatten import Layout, flatten
+from jaxmanifold.problem import Problem
+from jaxmanifold.proximal.flatten import flatten
 from jaxmanifold.proximal.joint import into_domain
+from jaxmanifold.proximal.restate import Form
+from jaxmanifold.proximal.transpose import transposed
 from jaxmanifold.solvers.base import Solver
 from jaxmanifold.solvers.composite.base import CompositeSolver, parts
-from jaxmanifold.linalg import tree
+from jaxmanifold.solvers.composite.restarted import RestartedProxGradient
 
 
-class _AsGiven:
-    def pack(self, x: Tree) -> Tree:
-        return x
-
-    unpack = pack
-
-    def adapt(self, function: Function, points: int) -> Function:
-        return function
-
-
-def working_form(
-    problem: Problem, solver: Solver[Any] | None, x: Tree
-) -> tuple[Problem, Layout | _AsGiven]:
+def working_form(problem: Problem, solver: Solver[Any] | None, x: Tree) -> tuple[Problem, Form]:
     """The problem for `solver`, which has accepted it, and the way between the two forms."""
     proximal = problem.regularizer is not None or isinstance(solver, CompositeSolver)
-    form: Layout | _AsGiven = _AsGiven()
+    form = Form()
     if proximal and isinstance(problem.manifold, Product):
         problem, form = flatten(problem, x)
+    elif isinstance(solver, RestartedProxGradient):
+        problem, form = transposed(problem)
     if solver is not None:
         solver._check(problem)
     return problem, form

@@ -34,25 +34,24 @@ def polar(a: ArrayLike) -> Array:
         raise ValueError(f"polar takes a matrix, got shape {a.shape}.")
     if a.ndim > 2:
         return jax.vmap(polar)(a)
-    if a.shape[0] < a.shape[1]:
-        return adjoint(polar(adjoint(a)))
     a = a.astype(jnp.result_type(a, float))
     return unit_scale_polar(a / lax.stop_gradient(tree.largest_entry(a)))
 
 
 @jax.custom_jvp
 def unit_scale_polar(a: Array) -> Array:
-    """`polar` for a tall matrix whose norm is not far below 1, such as a point plus a tangent."""
+    """`polar` for a matrix whose norm is not far below 1, such as a point plus a tangent."""
     # Stop before rounding noise in a null direction could grow into a column.
     gain_allowed = math.log(0.05 / tree.epsilon(a))
     max_passes = 1 + int(gain_allowed / (_STEPS_PER_PASS * math.log(1.5)))
+    wide = a.shape[0] < a.shape[1]
 
     def run_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         q, _, passes = carry
-        whitener, steps = _whiten(matmul(adjoint(q), q))
+        whitener, steps = _whiten(matmul(q, adjoint(q)) if wide else matmul(adjoint(q), q))
         clean = steps <= _STEPS_OF_A_CLEAN_PASS
         whitener = jnp.where(clean | (passes + 1 < max_passes), whitener, jnp.nan)
-        return matmul(q, whitener), clean, passes + 1
+        return matmul(whitener, q) if wide else matmul(q, whitener), clean, passes + 1
 
     return lax.while_loop(
         lambda carry: ~carry[1] & (carry[2] < max_passes),
@@ -88,6 +87,9 @@ def _whiten(gram: Array) -> tuple[Array, Array]:
 @unit_scale_polar.defjvp
 def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (a,), (da,) = primals, tangents
+    if a.shape[0] < a.shape[1]:
+        q, dq = _polar_jvp((adjoint(a),), (adjoint(da),))
+        return adjoint(q), adjoint(dq)
     q = unit_scale_polar(a)
     h = sym(matmul(adjoint(q), a))
     within = matmul(adjoint(q), da)

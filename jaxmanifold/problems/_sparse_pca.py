@@ -48,30 +48,38 @@ class _FormedGram(Struct):
 
     matrix: Array
 
-    def times(self, x: Array) -> Array:
-        return matmul(self.matrix, x)
+    def times(self, x: Array, factor: float = 1) -> Array:
+        return matmul(factor * x.T, jnp.conj(self.matrix)).T
 
     def energy(self, x: Array) -> Array:
-        return tree.inner(x, self.times(x))
+        # With the gradient's factor, the compiler forms the product once.
+        return tree.inner(x, self.times(x, -2)) / -2
 
     def diagonal(self) -> Array:
         return jnp.real(jnp.diagonal(self.matrix))
 
 
 class _FactoredGram(Struct):
-    """AᴴA for a wide A. Storing the transpose too halves the time of a thin product on CPU."""
+    """AᴴA for a wide A.
+
+    On CPU a thin product takes half the time with the thin factor on the left, and with the
+    transpose of A stored too.
+    """
 
     a: Array
     a_adjoint: Array
 
-    def times(self, x: Array) -> Array:
-        return matmul(self.a_adjoint, matmul(self.a, x))
+    def times(self, x: Array, factor: float = 1) -> Array:
+        return matmul(factor * self._scores(x), jnp.conj(self.a)).T
 
     def energy(self, x: Array) -> Array:
-        return jnp.sum(abs_squared(matmul(self.a, x)))
+        return jnp.sum(abs_squared(self._scores(x)))
 
     def diagonal(self) -> Array:
         return jnp.sum(abs_squared(self.a_adjoint), axis=1)
+
+    def _scores(self, x: Array) -> Array:
+        return matmul(x.T, jnp.conj(self.a_adjoint))
 
 
 _Gram = _FormedGram | _FactoredGram
@@ -82,7 +90,7 @@ def _cost(x: Array, gram: _Gram) -> Array:
 
 
 def _gradient(x: Array, gram: _Gram) -> Array:
-    return -2 * gram.times(x)
+    return gram.times(x, -2)
 
 
 def _hessian_diagonal(x: Array, gram: _Gram) -> Array:

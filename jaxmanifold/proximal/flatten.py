@@ -19,13 +19,14 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.product import Product
-from jaxmanifold.problem import FUNCTIONS, Function, Problem, conform, factors_and_terms
+from jaxmanifold.problem import Problem, factors_and_terms
+from jaxmanifold.proximal.restate import Form
 from jaxmanifold.pytree import replace, static
-from jaxmanifold.regularizers.base import Regularizer, Zero, real_like
+from jaxmanifold.regularizers.base import Regularizer, Zero
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class Layout(Form):
     """Where the leaves of a pytree lie in a flat array."""
 
     structure: Any
@@ -46,12 +47,8 @@ class Layout:
     def pack(self, x: Tree) -> Array:
         return join(jax.tree.leaves(x))
 
-    def unpack(self, flat: Array) -> Tree:
-        return self.structure.unflatten(self.split(flat))
-
-    def adapt(self, function: Function, points: int) -> Function:
-        """`function`, with its first `points` arguments flat. Equal inputs give equal results."""
-        return _Adapted(self, function, points)
+    def unpack(self, packed: Array) -> Tree:
+        return self.structure.unflatten(self.split(packed))
 
 
 def join(pieces: Iterable[Array]) -> Array:
@@ -64,37 +61,15 @@ def flatten(problem: Problem, x: Tree) -> tuple[Problem, Layout]:
     factors, terms = zip(*factors_and_terms(problem.manifold, problem.regularizer), strict=True)
     pairs = zip(factors, jax.tree.leaves(x), strict=True)
     multipliers = Layout.of([jax.eval_shape(factor._pair, leaf, leaf) for factor, leaf in pairs])
-    functions = {
-        name: _Adapted(layout, function, 2 if name in ("hessian", "preconditioner") else 1, name)
-        for name in FUNCTIONS
-        if (function := getattr(problem, name)) is not None
-    }
     regularizer = _Leafwise(tuple(term or Zero() for term in terms), layout)
     flat = replace(
         problem,
         manifold=Flat(Product(factors), layout, multipliers),
         regularizer=None if problem.regularizer is None else regularizer,
         start=None,
-        **functions,
+        **layout.functions_of(problem),
     )
     return flat, layout
-
-
-@dataclasses.dataclass(frozen=True)
-class _Adapted:
-    layout: Layout
-    function: Function
-    points: int
-    name: str | None = None  # in `Problem`
-
-    def __call__(self, *arguments: Any) -> Any:
-        points = [self.layout.unpack(flat) for flat in arguments[: self.points]]
-        output = self.function(*points, *arguments[self.points :])
-        if self.name in (None, "cost"):
-            return output
-        if self.name == "hessian_diagonal":
-            return self.layout.pack(jax.tree.map(real_like, output, points[0]))
-        return self.layout.pack(conform(str(self.name), output, points[0]))
 
 
 class Flat(Constrained):

@@ -28,8 +28,9 @@ from jaxmanifold.solvers.composite.base import (
 )
 from jaxmanifold.solvers.parts.curvature import first_step
 
-# The prox step may leave the tangent space by this share of its length.
-_INEXACTNESS = 0.3
+# The prox step may leave the tangent space by this share of its length. Where the multiplier is
+# ill-determined, momentum can feed on that error for ever; so the share falls as the run goes on.
+_INEXACTNESS, _STEPS_TO_HALVE_IT = 0.35, 300
 # step·curvature after a drop. Full momentum is stable below 4/3, but the curvature seen is an
 # underestimate, and near that limit the stiff modes decay too slowly.
 _SAFE_PRODUCT = 0.74
@@ -69,16 +70,18 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
     def _step(self, problem: Problem, state: RestartedState, context: Context) -> RestartedState:
         manifold, regularizer = parts(problem)
         base, step = state.base, jnp.minimum(state.step, regularizer._longest_step())
+        share = _INEXACTNESS / (1 + state.stats.evaluations.astype(step.dtype) / _STEPS_TO_HALVE_IT)
         prox = tangent_prox(
             manifold,
             regularizer,
             base,
             state.reduced_gradient,
             step,
-            tolerance=lambda length: _INEXACTNESS * length * jnp.minimum(1, 0.1 / length),
+            tolerance=lambda length: share * jnp.minimum(length, 0.1),
             active=context.active,
         )
-        multiplier = state.multiplier + prox.correction
+        # A damped fixed-point step on the multiplier is free, and spares later Newton steps.
+        multiplier = state.multiplier + prox.correction - prox.normal_part / (2 * step)
         travel = prox.point - state.x
         opposed = tree.inner(prox.point - base, travel) < 0
         momentum, weight = next_momentum(jnp.where(opposed, 1, state.momentum))
