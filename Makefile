@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench reproduce
 
 demo: $(VENV)/extra-demo
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,9 @@ lint: $(VENV)/extra-lint
 
 bench: $(VENV)/extra-bench
 	$(BIN)/python -m bench.run
+
+reproduce: $(VENV)/extra-bench
+	$(BIN)/python -m bench.reproduce
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

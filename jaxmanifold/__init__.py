@@ -32,10 +32,14 @@ from jaxmanifold.regularizers.l21 import L21
 from jaxmanifold.regularizers.nonnegative import NonNegative
 from jaxmanifold.result import Result, Status
 from jaxmanifold.solvers.base import Solver
+from jaxmanifold.solvers.composite.almssn import ALMSSN
 from jaxmanifold.solvers.composite.amanpg import AManPG
+from jaxmanifold.solvers.composite.arpn import ARPN
+from jaxmanifold.solvers.composite.arpqn import ARPQN
 from jaxmanifold.solvers.composite.manpg import ManPG
 from jaxmanifold.solvers.composite.proxgd import ProxGD
 from jaxmanifold.solvers.composite.proxssn import ProxSSN
+from jaxmanifold.solvers.composite.slpg import SLPG
 from jaxmanifold.solvers.smooth.adagbb import AdaGBB
 from jaxmanifold.solvers.smooth.arnt import ARNT
 from jaxmanifold.solvers.smooth.conjugate_gradient import ConjugateGradient
@@ -44,13 +48,17 @@ from jaxmanifold.solvers.smooth.lbfgs import LBFGS
 from jaxmanifold.solvers.smooth.trust_region import TrustRegion
 
 __all__ = [
+    "ALMSSN",
     "ARNT",
+    "ARPN",
+    "ARPQN",
     "GBB",
     "L1",
     "L21",
     "LBFGS",
     "MCP",
     "SCAD",
+    "SLPG",
     "SPD",
     "AManPG",
     "AdaGBB",

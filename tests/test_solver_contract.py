@@ -23,7 +23,6 @@ class Row(NamedTuple):
 
 SOLVERS = {
     "smooth default": Row(None, False),
-    "GBB": Row(jm.GBB(), False),
     "AdaGBB": Row(jm.AdaGBB(), False),
     "ConjugateGradient": Row(jm.ConjugateGradient(), False),
     "LBFGS": Row(jm.LBFGS(), False),
@@ -34,6 +33,11 @@ SOLVERS = {
     "ManPG": Row(jm.ManPG(), True),
     "ManPG adaptive": Row(jm.ManPG(adaptive=True), True),
     "AManPG": Row(jm.AManPG(), True),
+    "ARPQN": Row(jm.ARPQN(), True),
+    "ARPN": Row(jm.ARPN(), True),
+    "SLPG": Row(jm.SLPG(), True),
+    "SLPG without a term": Row(jm.SLPG(), False),
+    "ALMSSN": Row(jm.ALMSSN(), True),
     "ProxGD": Row(jm.ProxGD(), True, stiefel=False),
     "ProxSSN": Row(jm.ProxSSN(), True, stiefel=False),
 }

@@ -11,6 +11,7 @@ from jaxmanifold.proximal.certificate import (
     careful_norm,
     settle,
     tangent_residual,
+    without_dust,
 )
 from jaxmanifold.proximal.polish import polish
 from jaxmanifold.pytree import Struct
@@ -88,6 +89,7 @@ def measure(
     def assess_next(carry: tuple[Report, Array]) -> tuple[Report, Array]:
         best, turn = carry
         point, subgradient = tree.where(turn == 0, polished, raw)
+        point = jnp.where(as_given, point, without_dust(regularizer, point, subgradient, step))
         report = _assess(problem, point, subgradient, certifiable, reach, wanted(carry))
         better = (turn == 0) | tolerance.met(problem, report) | ~best.finite
         return tree.where(better, report, best), turn + 1

@@ -1,7 +1,6 @@
 """Vector arithmetic on pytrees. Complex spaces count as real ones of twice the dimension."""
 
 import functools
-import math
 import operator
 from typing import Any, TypeAlias
 
@@ -55,8 +54,9 @@ def total(terms: Tree) -> Array:
 
 def _real_dot(a: Array, b: Array) -> Array:
     # On CPU a short dot compiles and runs faster than a sum, and a long sum faster than a dot.
+    # `vdot` would flatten, which gathers a sharded array.
     if jnp.size(a) < 4096:
-        return jnp.real(jnp.vdot(a, b, precision=jax.lax.Precision.HIGHEST))
+        return jnp.real(jnp.tensordot(jnp.conj(a), b, jnp.ndim(a), precision="highest"))
     return jnp.sum(jnp.real(jnp.conj(a) * b))
 
 
@@ -86,7 +86,9 @@ def scatter_like(tree: Tree) -> Tree:
     """
 
     def uniform(shape: tuple[int, ...], stream: int) -> Array:
-        bits = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        bits = jnp.zeros(shape, jnp.uint32)
+        for axis, size in enumerate(shape):
+            bits = bits * size + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
         bits += jnp.uint32(0x9E3779B9 * (stream + 1) % 2**32)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)

@@ -19,6 +19,13 @@ def settle(regularizer: Regularizer, x: Array, estimate: Array, step: Array) -> 
     return point, estimate + (x - point) / step
 
 
+def without_dust(regularizer: Regularizer, x: Array, subgradient: Array, step: Array) -> Array:
+    """`x`, with zeros where a prox step has left only its own rounding error."""
+    if regularizer._nearest_subgradient(x, subgradient) is None:
+        return x
+    return jnp.where(jnp.abs(x) <= 8 * tree.epsilon(x) * step * jnp.abs(subgradient), 0, x)
+
+
 def best_subgradient(problem: Problem, sample: Sample, subgradient: Array | None) -> Array | None:
     """One projected gradient step on the certificate, which can only lower it."""
     if problem.regularizer is None or subgradient is None:

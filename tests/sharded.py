@@ -1,0 +1,84 @@
+"""Solves on several devices, which a process must ask for before JAX starts.
+
+`python -m tests.sharded CHECK` runs one check; `processes` also takes a port and a rank.
+"""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxmanifold as jm
+from tests import oracle
+
+jax.config.update("jax_enable_x64", True)
+
+N = 404
+A = oracle.standardised_gaussian(0, 12, N)
+START = np.linalg.qr(np.random.default_rng(1).standard_normal((N, 3)))[0]
+
+
+def variance(x, features):
+    return -jnp.sum((features.T @ x) ** 2 * np.array([[3, 2, 1]]))
+
+
+def by_rows(array):
+    sharding = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def compare(solver, term):
+    @jax.jit
+    def run(features, x0):
+        return jm.solve(jm.Problem(jm.Stiefel(N, 3), variance, (features,), regularizer=term), x0, solver)
+
+    inputs = by_rows(A.T), by_rows(START)
+    program = run.lower(*inputs).compile()
+    alone, together = run(A.T, START), program(*inputs)
+    assert alone.converged
+    assert together.converged
+    for shard in together.x.addressable_shards:
+        assert shard.data.shape == (N // jax.device_count(), 3)
+        np.testing.assert_allclose(shard.data, alone.x[shard.index], atol=1e-6)
+    text = program.as_text()
+    assert "all-reduce" in text
+    assert "all-gather" not in text
+    # No device holds an array with all the rows, however it might have been put together.
+    assert not re.search(rf"[\[,]({N}|{3 * N})[,\]]", text.split("\n", 1)[1])
+
+
+def rows():
+    for solver in (None, jm.SLPG()):
+        for term in (None, jm.L1(1.0)):
+            compare(solver, term)
+
+
+def batch():
+    def make(scale):
+        return jm.Problem(jm.Stiefel(N, 3), variance, (scale * A.T,), start=START)
+
+    scales, spectrum = np.arange(1.0, 9), np.linalg.svd(A, compute_uv=False)[:3] ** 2
+    for data in (scales, by_rows(scales), scales[:7]):
+        results = jm.solve_many(make, data)
+        np.testing.assert_allclose(results.value, -(np.asarray(data) ** 2) * (spectrum @ [3, 2, 1]))
+        assert len(results.x.devices()) == 4
+    assert len(jm.solve_many(make, scales, devices=jax.devices()[:2]).x.devices()) == 2
+    total = jax.grad(lambda s: jm.solve_many(make, s, devices=jax.devices()).value.sum())(scales)
+    np.testing.assert_allclose(total, -2 * scales * (spectrum @ [3, 2, 1]))
+
+
+def processes(port, rank):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, int(rank), coordinator_bind_address=address, initialization_timeout=120
+    )
+    assert jax.device_count() == 2
+    compare(None, jm.L1(1.0))
+
+
+if __name__ == "__main__":
+    {"rows": rows, "batch": batch, "processes": processes}[sys.argv[1]](*sys.argv[2:])
+    print("passed")
