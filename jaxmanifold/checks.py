@@ -19,7 +19,7 @@ def is_traced(value: Any) -> bool:
 def as_array(name: str, value: Any) -> Any:
     """`value` as a JAX or NumPy array of numbers, without moving it between the two."""
     if isinstance(value, jax.Array):
-        return value
+        return _automatically_sharded(name, value)
     try:
         traced = any(map(is_traced, jax.tree.leaves(value)))
         array = jnp.asarray(value) if traced else np.asarray(value)
@@ -28,6 +28,20 @@ def as_array(name: str, value: Any) -> Any:
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must be a dense array of numbers, got {type(value).__name__}.")
     return array
+
+
+def _automatically_sharded(name: str, array: Array) -> Array:
+    """Explicit axes, the default of `jax.make_mesh`, would have every product name its layout."""
+    if not any(jax.typeof(array).sharding.spec):
+        return array
+    if is_traced(array) or jax.sharding.get_abstract_mesh().explicit_axes:
+        raise ValueError(
+            f"{name} is sharded over explicit mesh axes, which works only outside jit and "
+            f"set_mesh. Pass axis_types=(jax.sharding.AxisType.Auto, ...) to jax.make_mesh."
+        )
+    sharding: Any = array.sharding
+    mesh = jax.sharding.Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+    return jax.device_put(array, jax.sharding.NamedSharding(mesh, sharding.spec))
 
 
 def as_arrays(name: str, values: Any) -> Any:

@@ -9,6 +9,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxmanifold as jm
@@ -33,7 +34,9 @@ def by_rows(array):
 def compare(solver, term):
     @jax.jit
     def run(features, x0):
-        return jm.solve(jm.Problem(jm.Stiefel(N, 3), variance, (features,), regularizer=term), x0, solver)
+        return jm.solve(
+            jm.Problem(jm.Stiefel(N, 3), variance, (features,), regularizer=term), x0, solver
+        )
 
     inputs = by_rows(A.T), by_rows(START)
     program = run.lower(*inputs).compile()
@@ -70,6 +73,26 @@ def batch():
     np.testing.assert_allclose(total, -2 * scales * (spectrum @ [3, 2, 1]))
 
 
+def explicit_axes():
+    mesh = jax.make_mesh((4,), ("rows",))
+    features, start, scales = (
+        jax.device_put(array, NamedSharding(mesh, PartitionSpec("rows")))
+        for array in (A.T, START, np.ones(4))
+    )
+    problem = jm.Problem(jm.Stiefel(N, 3), variance, (features,))
+    expected = -(np.linalg.svd(A, compute_uv=False)[:3] ** 2) @ [3, 2, 1]
+    np.testing.assert_allclose(jm.solve(problem, start).value, expected)
+
+    def make(scale):
+        return jm.Problem(jm.Stiefel(N, 3), variance, (scale * A.T,), start=START)
+
+    np.testing.assert_allclose(jm.solve_many(make, scales).value, expected)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(jm.solve_many(make, np.ones(4)).value, expected)
+    with pytest.raises(ValueError, match=r"AxisType\.Auto"):
+        jax.jit(jm.solve)(make(1.0), start)
+
+
 def processes(port, rank):
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
@@ -80,5 +103,5 @@ def processes(port, rank):
 
 
 if __name__ == "__main__":
-    {"rows": rows, "batch": batch, "processes": processes}[sys.argv[1]](*sys.argv[2:])
+    globals()[sys.argv[1]](*sys.argv[2:])
     print("passed")

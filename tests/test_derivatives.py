@@ -86,6 +86,24 @@ def test_closed_over_values_under_nested_transformations(transform):
     np.testing.assert_allclose(transform(loss)(at), jax.vmap(jax.grad(exact))(at), atol=1e-8)
 
 
+def test_a_users_term_that_closes_over_the_edge_of_its_domain():
+    def answer(bound):
+        class Box(jm.Regularizer):
+            def value(self, x):
+                return jnp.where(jnp.all(jnp.abs(x) <= bound), 0.0, jnp.inf)
+
+            def prox(self, v, step):
+                return jnp.clip(v, -bound, bound)
+
+        problem = jm.Problem(jm.Euclidean(10), lambda x: jnp.sum((x - V) ** 2), regularizer=Box())
+        result = jm.solve(problem, U)
+        return result.x, result.value
+
+    dx, dvalue = jax.jit(jax.jacrev(answer))(0.5)
+    np.testing.assert_allclose(dx, V > 0.5, atol=1e-8)
+    assert dvalue == pytest.approx(-2 * np.sum(np.maximum(V - 0.5, 0)), abs=1e-7)
+
+
 def _hermitian(rng, n, complex_):
     a = oracle.gaussian(rng, (n, n), complex_)
     return (a + a.conj().T) / 2

@@ -17,6 +17,10 @@ def rayleigh(x, a):
     return jnp.real(jnp.vdot(x, a @ x))
 
 
+def misfit(x, a, b):
+    return jnp.sum((a @ x - b) ** 2) / 2
+
+
 def q(a=D, **options):
     return jm.Problem(SPHERE, rayleigh, (a,), **options)
 
@@ -129,6 +133,37 @@ def test_a_resumed_run_follows_a_changed_problem():
     result = jm.solve(q(D[::-1, ::-1] + 1), state=state)
     assert result.converged
     assert result.value == pytest.approx(np.linalg.eigvalsh(D + 1)[0], abs=1e-12)
+
+
+def test_a_stored_certificate_never_outlives_its_problem():
+    def lasso(weight):
+        return jm.Problem(jm.Euclidean(4), misfit, (D, U), regularizer=jm.L1(weight))
+
+    at_zero = jm.solve(lasso(100.0), U)
+    assert not at_zero.x.any()
+    expected = (np.diag(D) / 2 - 0.1) / np.diag(D) ** 2
+    np.testing.assert_allclose(jm.solve(lasso(0.1), state=at_zero.state).x, expected, atol=1e-7)
+
+    def frames(b):
+        return jm.Problem(jm.GeneralizedStiefel(4, 1, b), rayleigh, (D,))
+
+    state = jm.solve(frames(np.eye(4)), U[:, None]).state
+    assert jm.solve(frames(4 * np.eye(4)), state=state).value == pytest.approx(1 / 4)
+
+
+def test_default_tolerance_follows_the_units_of_flat_variables():
+    a = np.random.default_rng(0).standard_normal((200, 3))
+    for units, solution in [([1000, 1, 1], [1e-3, 1, 2]), ([1, 1, 1], [1e-8, 2e-8, -1e-8])]:
+        problem = jm.Problem(jm.Euclidean(3), misfit, (a * units, a * units @ solution))
+        result = jm.solve(problem, np.zeros(3))
+        assert result.converged
+        np.testing.assert_allclose(result.x, solution, rtol=1e-3)
+
+
+def test_numpy_float64_is_taken_quietly_with_x64_off():
+    with jax.enable_x64(False):
+        assert jm.solve(q(), U).x.dtype == np.float32
+        assert jm.solve(q(), key=jax.random.key(0)).converged
 
 
 def test_history_spreads_over_a_long_run_without_changing_it():

@@ -143,6 +143,7 @@ def test_options_can_be_swept():
         (lambda: jm.solve_many(pca(1.0)), ValueError, "nothing to map"),
         (lambda: jm.solve_many(pca(1.0), key=jax.random.key(0)), ValueError, "jax.random.split"),
         (lambda: jm.solve_many(eigenproblem, matrices(2), U), ValueError, "data has 2, x0 has 6"),
+        (lambda: jm.solve_many(eigenproblem, list(matrices(2))), TypeError, "Stack them"),
         (lambda: jm.solve_many(pca, np.zeros(0)), ValueError, "positive length"),
         (lambda: jm.solve_many(pca, [1.0], batch_size=0), ValueError, "batch_size"),
         (lambda: jm.solve_many(pca, [1.0], tol=-1), ValueError, "tol"),

@@ -7,7 +7,7 @@ import pytest
 from tests import scripts
 
 
-@pytest.mark.parametrize("check", ["rows", "batch"])
+@pytest.mark.parametrize("check", ["rows", "batch", "explicit_axes"])
 def test_four_devices(check):
     flags = "--xla_force_host_platform_device_count=4"
     assert "passed" in scripts.run("-m", "tests.sharded", check, xla_flags=flags)

@@ -60,7 +60,11 @@ def _inexact_dtypes(values: Tree) -> list[Any]:
         if hasattr(leaf, "dtype")
         and not (jnp.ndim(leaf) == 0 and getattr(leaf, "weak_type", False))
     ]
-    return [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+    return [
+        jax.dtypes.canonicalize_dtype(dtype)
+        for dtype in dtypes
+        if jnp.issubdtype(dtype, jnp.inexact)
+    ]
 
 
 def cast(value: Any, dtype: Any) -> Any:

@@ -54,7 +54,8 @@ def solve_many(
         batch_size: How many members a device advances together, which bounds the working memory.
             By default one on CPU, where that is fastest, and all of them on accelerators.
         devices: The devices to divide the members among. By default those that the inputs are
-            placed on; all local ones if the inputs are not placed; one under a transformation.
+            placed on; all local ones if the inputs are not placed; one under a transformation
+            or `jax.set_mesh`.
     """
     job = _Job.of(make_problem, data, solver, tol, max_steps, stop, history, progress)
     members = _checked_members({"data": data, "x0": x0, "key": key})
@@ -143,6 +144,14 @@ class _Job(Struct):
 
 
 def _checked_members(mapped: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(data := mapped["data"], list) and any(hasattr(item, "shape") for item in data):
+        # It could mean one member for each array, or arrays that are mapped side by side.
+        if any(map(np.ndim, data)):
+            raise TypeError(
+                "data is a list of arrays. Stack them to make each a member, or pass a tuple to "
+                "map them all on axis 0."
+            )
+        mapped = {**mapped, "data": jnp.asarray(data)}
     members = {
         name: checks.as_arrays(name, value) for name, value in mapped.items() if value is not None
     }
@@ -167,11 +176,13 @@ def _devices_of(values: Tree) -> Sequence[Any]:
     # An array made here is traced if the caller is inside jit.
     if any(map(checks.is_traced, [*arrays, jnp.zeros(())])):
         return ()
+    if not jax.sharding.get_abstract_mesh().empty:
+        return ()
     for array in arrays:
         if array.committed:
             mesh = getattr(array.sharding, "mesh", None)
             return list(array.devices() if mesh is None else mesh.devices.flat)
-    return jax.local_devices() if jax.config.jax_default_device is None else ()
+    return jax.local_devices() if jax.config.values["jax_default_device"] is None else ()
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size", "devices"))
@@ -193,7 +204,7 @@ def _solve_many(
         return jax.tree.map(lambda leaf: leaf[None], result)
 
     def solve_shard(job: _Job, members: dict[str, Any], genuine: Array) -> Result:
-        def advance(unshown: Array, item: tuple[Array, Any, Array]) -> tuple[Array, Result]:
+        def advance(unshown: Array, item: tuple[Any, ...]) -> tuple[Array, Result]:
             index, chunk, genuine = item
             results = solve_chunk(job, chunk)
             return _report(job, total, index, chunks, unshown + genuine.sum(), results), results

@@ -128,6 +128,8 @@ def _assess(
         value, size = value + problem.regularizer.value(x), size + tree.norm(subgradient)
     error = tree.epsilon(x) * size
     extent, accuracy = manifold._extent(x), _RELATIVE_ACCURACY[tree.real_dtype(x).name]
+    if (sizes := manifold._entry_sizes(x)) is not None:
+        extent = tree.norm(sizes)
     # The cap keeps a point that runs off to infinity from loosening its own tolerance.
     relative_tol = (
         curvature * accuracy * jnp.minimum(extent, accuracy**-0.5 + 10 * reach) + 8 * error

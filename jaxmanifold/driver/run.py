@@ -187,15 +187,18 @@ def _first_that_holds(*cases: tuple[Array, Array | Status]) -> Array:
 
 
 def _same_problem(now: Report, then: Report) -> Array:
-    """Whether two reports on one point agree up to rounding."""
-    slack = 100 * tree.epsilon(now.value)
-    drift = tree.norm(tree.subtract(now.sample.gradient, then.sample.gradient))
+    """Whether two reports on one point agree up to rounding, so that the older one still holds."""
+    eps, slack = tree.epsilon(now.value), 30 * then.rounding
     extent = jnp.maximum(1, tree.norm(now.sample.x))
-    same_value = (
-        jnp.abs(now.value - then.value)
-        <= slack * jnp.abs(then.value) + 100 * then.rounding * extent
-    )
-    return same_value & (drift <= slack * tree.norm(then.sample.gradient) + 100 * then.rounding)
+    same = jnp.abs(now.value - then.value) <= 100 * eps * jnp.abs(then.value) + slack * extent
+    drift = tree.norm(tree.subtract(now.sample.gradient, then.sample.gradient))
+    same &= drift <= 3 * slack + 100 * eps * tree.norm(then.sample.gradient)
+    # Only the certificate shows a new weight on an entry that is zero, or a new manifold.
+    as_stationary = now.stationarity <= then.stationarity + slack
+    if now.subgradient is not None and then.subgradient is not None:
+        unmoved = tree.norm(now.subgradient - then.subgradient) <= slack
+        as_stationary |= jnp.isinf(now.stationarity) & unmoved
+    return same & as_stationary
 
 
 def _stops(stop: Stop, problem: Problem, before: State, after: State) -> Array:

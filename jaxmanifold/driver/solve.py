@@ -50,7 +50,8 @@ def solve(
         solver: A method such as `AManPG()`. The default is the fastest measured for this kind of
             problem, and may change between releases.
         tol: The absolute threshold on `Result.stationarity`. None picks one in proportion to the
-            problem's curvature, for an error in x of about 1e-9 in float64 and 1e-5 in float32.
+            problem's typical curvature. Along directions of that curvature, the error in x is then
+            about 1e-9 in float64 and 1e-5 in float32; along flatter ones it is larger.
         max_steps: The most steps that this call may take.
         key: A JAX random key, for a random start.
         state: `result.state` of an earlier run, or its `to_arrays()`, to resume in place of a
@@ -123,11 +124,15 @@ def _solve(
     x0, stop = form.pack(x0), None if stop is None else form.adapt(stop, 2)
 
     def from_start() -> Result:
+        allowed = problem.manifold._rounding(x0)
         if isinstance(start, ResumeState):
-            state = replace(start.run, solver=solver)
+            # The point moves only if the manifold or the term's domain has changed.
+            report = start.run.report
+            x = admissible(problem, x0, allowed + report.feasibility)
+            report = replace(report, sample=replace(report.sample, x=x))
+            state = replace(start.run, solver=solver, report=report)
         else:
-            x = admissible(problem, x0, problem.manifold._rounding(x0))
-            state = fresh_state(problem, solver, x)
+            state = fresh_state(problem, solver, admissible(problem, x0, allowed))
         result = run(problem, state, request, stop, history, progress)
         x = tree.where(result.status == int(Status.BAD_START), x0, result.x)
         return replace(result, x=x, state=ResumeState(form.unpack(x), result.state))

@@ -95,6 +95,10 @@ class Manifold(Struct, abc.ABC):
     def _extent(self, x: Tree) -> Array | float:
         """The size of `x` in the metric, never 0: what steps and errors are large against."""
 
+    def _entry_sizes(self, x: Tree) -> Array | None:
+        """Where entries may have units of their own: what an error in each is large against."""
+        return None
+
     def _rounding(self, x: Tree) -> Array | float:
         """The `feasibility` that rounding alone can cause."""
         return 8 * tree.epsilon(x) * self._extent(x)

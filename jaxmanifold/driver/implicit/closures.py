@@ -4,10 +4,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
+from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, conform, cost_value
-from jaxmanifold.pytree import replace
+from jaxmanifold.pytree import replace, static
+from jaxmanifold.regularizers.base import Regularizer
 
 T = TypeVar("T")
 
@@ -28,16 +33,39 @@ def _hoisted(function: Callable[..., T], *example: Tree) -> tuple[Callable[..., 
 
 
 def without_derivatives(computation: Callable[[], T]) -> T:
-    """Unlike `stop_gradient` of the result, this keeps derivatives out of the computation itself."""
+    """Unlike `stop_gradient` of the result, this keeps derivatives out of the loops too."""
     explicit, inputs = _hoisted(computation)
     return explicit(jax.lax.stop_gradient(inputs))
 
 
+class OwnTerm(Regularizer):
+    """A user's term, whose methods may close over arrays too. Its step is a scalar."""
+
+    value_of: Callable[..., Array] = static()
+    prox_of: Callable[..., Array] = static()
+    value_inputs: list[Any]
+    prox_inputs: list[Any]
+
+    def value(self, x: Array) -> Array:
+        return self.value_of(x, self.value_inputs)
+
+    def prox(self, v: Array, step: ArrayLike) -> Array:
+        return self.prox_of(v, step, self.prox_inputs)
+
+
+def _self_contained_term(term: Regularizer | None, x: Array) -> Regularizer | None:
+    if term is None or term._nearest_subgradient(x, x) is not None:
+        return term
+    value, value_inputs = _hoisted(term.value, x)
+    prox, prox_inputs = _hoisted(term.prox, x, jnp.ones((), tree.real_dtype(x)))
+    return OwnTerm(value, prox, value_inputs, prox_inputs)
+
+
 def self_contained(problem: Problem, x: Tree) -> Problem:
-    """The same objective, with a cost and gradient that read no array but through `args`."""
+    """The same objective, with functions that read no array but the problem's leaves."""
     lifted, given = problem.manifold._lift(x), problem.gradient
     cost, cost_inputs = _hoisted(lambda y: cost_value(problem, y), lifted)
-    gradient, gradient_inputs = cost, []
+    gradient_inputs: list[Any] = []
     if given is not None:
         gradient, gradient_inputs = _hoisted(
             lambda y: conform("gradient", given(y, *problem.args), y), lifted
@@ -47,6 +75,7 @@ def self_contained(problem: Problem, x: Tree) -> Problem:
         cost=lambda y, inputs, _: cost(y, inputs),
         gradient=None if given is None else lambda y, _, inputs: gradient(y, inputs),
         args=(cost_inputs, gradient_inputs),
+        regularizer=_self_contained_term(problem.regularizer, x),
         hessian=None,
         hessian_diagonal=None,
         preconditioner=None,

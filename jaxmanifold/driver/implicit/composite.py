@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmanifold.driver.implicit.change import Change
+from jaxmanifold.driver.implicit.closures import OwnTerm
 from jaxmanifold.driver.implicit.system import NewtonSystem, Operator, Quality
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
@@ -18,6 +19,7 @@ from jaxmanifold.linalg.dense import abs_squared
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.problem import Problem, euclidean_hessian, evaluate
 from jaxmanifold.pytree import Struct
+from jaxmanifold.regularizers.base import Regularizer
 from jaxmanifold.solvers.composite.base import parts
 from jaxmanifold.solvers.parts.curvature import first_step
 
@@ -65,6 +67,17 @@ def velocity(problem: Problem, point: ProxPoint, quality: Quality, change: Chang
     )
     dz = restoring - system.solve(support.project(force), force, tree.norm)
     return ProxPoint(jacobian(dz) + shift, dz, jnp.zeros_like(t))
+
+
+def term_value(term: Regularizer, varied: Regularizer, point: ProxPoint) -> Array:
+    """A function of `varied` that changes, at `term`, as the term's share of the optimal value."""
+    value = varied.value(point.x)
+    if not isinstance(term, OwnTerm):
+        return value
+    # Its kinks or the edge of its domain may move, and push x against what holds it there.
+    slope = jnp.nan_to_num(jnp.conj(jax.grad(term.value)(point.x)))
+    subgradient = (point.argument - point.x) / point.step
+    return value + tree.inner(slope - subgradient, varied.prox(point.argument, point.step))
 
 
 class _Support:

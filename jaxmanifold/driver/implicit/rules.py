@@ -78,11 +78,14 @@ def _value(problem: Problem, point: Any, quality: Quality, value: Array) -> Arra
 def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The envelope theorem: moving a stationary point changes nothing to first order."""
     problem, point, quality, _ = primals
-    x = _position(_point(problem, point, quality))
+    point = _point(problem, point, quality)
+    x = _position(point)
     change = Change(problem, tangents[0], quality.converged)
 
     def objective(varied: Problem) -> Array:
         value = cost_value(varied, varied.manifold._lift(smooth.carried(varied, x, change)))
-        return value if varied.regularizer is None else value + varied.regularizer.value(x)
+        if varied.regularizer is None:
+            return value
+        return value + composite.term_value(problem.regularizer, varied.regularizer, point)
 
     return _value(*primals), change.or_nan(change.of(objective))

@@ -1,0 +1,94 @@
+"""Stored states. The files in `stored/` come from released versions, and are never rewritten."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmanifold as jm
+from tests import scripts
+
+SAMPLES = sorted(Path(__file__).parent.glob("stored/*/*.npz"))
+V = np.array([3.0, 2, 1, 0.2, -0.1, -0.3])
+START = np.ones(6) / 6**0.5
+
+
+def sample_problem(composite, n=6):
+    """What the samples solve, from START. Each was stored after two steps with tol=0."""
+    term = jm.L1(0.5) if composite else None
+    return jm.Problem(jm.Sphere(n), lambda x: -V[:n] @ x, regularizer=term)
+
+
+def modes():
+    return jm.problems.compressed_modes(64, 3, 0.1)
+
+
+def test_a_run_restored_in_a_new_process_ends_where_an_unbroken_one_does(tmp_path):
+    whole, part = jm.solve(modes()), jm.solve(modes(), max_steps=20)
+    assert whole.steps > 20
+    np.savez(tmp_path / "run.npz", **part.state.to_arrays())
+    scripts.run(
+        "-c",
+        "import sys, jax, numpy as np, jaxmanifold as jm\n"
+        "jax.config.update('jax_enable_x64', True)\n"
+        "result = jm.solve(jm.problems.compressed_modes(64, 3, 0.1), state=np.load(sys.argv[1]))\n"
+        "np.savez(sys.argv[2], x=result.x, steps=result.steps)",
+        tmp_path / "run.npz",
+        tmp_path / "end.npz",
+    )
+    with np.load(tmp_path / "end.npz") as end:
+        assert end["steps"] == whole.steps
+        np.testing.assert_allclose(end["x"], whole.x, atol=1e-13)
+
+
+def test_options_and_the_points_structure_come_back():
+    manifold = jm.Product({"a": jm.Sphere(6), "b": [jm.FixedRank(3, 2, 1)]})
+
+    def cost(x):
+        return -V @ x["a"] + jnp.sum((x["b"][0].dense() - V.reshape(3, 2)) ** 2)
+
+    problem, solver = jm.Problem(manifold, cost), jm.GBB(memory=0.25)
+    state = jm.solve(problem, solver=solver, key=jax.random.key(0), max_steps=2).state
+    resumed = jm.solve(problem, state=state.to_arrays(), max_steps=0).state
+    np.testing.assert_equal(resumed.to_arrays(), state.to_arrays())
+
+
+def test_every_solver_has_a_sample():
+    exported = {name for name in jm.__all__ if isinstance(getattr(jm, name), type)}
+    solvers = {name for name in exported if issubclass(getattr(jm, name), jm.Solver)} - {"Solver"}
+    assert solvers | {"default"} <= {path.stem.split("-")[0] for path in SAMPLES}
+
+
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_released_samples_resume(path):
+    composite = path.stem.endswith("l1")
+    with np.load(path) as stored:
+        result = jm.solve(sample_problem(composite), state=stored)
+    shrunk = np.sign(V) * np.maximum(np.abs(V) - 0.5 * composite, 0)
+    assert result.converged
+    assert result.steps >= 2
+    np.testing.assert_allclose(result.x, shrunk / np.linalg.norm(shrunk), atol=1e-8)
+
+
+def test_a_state_that_does_not_fit_is_refused():
+    smooth = sample_problem(False)
+    state = jm.solve(smooth, START, max_steps=2).state
+    arrays = state.to_arrays()
+    later = np.frombuffer(b'{"format": 1000}', np.uint8)
+    cases = [
+        (sample_problem(False, 5), None, state, "shape"),
+        (sample_problem(False, 5), None, arrays, "does not fit this problem"),
+        (sample_problem(True), None, arrays, "GBB cannot handle"),
+        (smooth, jm.LBFGS(), state, "another solver"),
+        (smooth, jm.LBFGS(), arrays, "another solver"),
+        (smooth, None, {"x": START}, "to_arrays"),
+        (smooth, None, {**arrays, "jaxmanifold": later}, "later release"),
+        (smooth, None, {k: v for k, v in arrays.items() if k != "run.steps"}, "incomplete"),
+    ]
+    for problem, solver, given, words in cases:
+        with pytest.raises(ValueError, match=words):
+            jm.solve(problem, solver=solver, state=given)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        jm.solve(smooth, state=arrays)
