@@ -39,6 +39,5 @@ for step in range(26):
     update, state = optimizer.update(slope, state)
     log_weight += update
 
-print(
-    f"planted components: held-out loss {np.sum(held_out**2) - np.sum((held_out @ planted) ** 2):.3f}"
-)
+least = np.sum(held_out**2) - np.sum((held_out @ planted) ** 2)
+print(f"planted components: held-out loss {least:.3f}")

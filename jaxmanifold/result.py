@@ -125,7 +125,7 @@ class Result(Struct):
         return jnp.equal(self.status, int(Status.CONVERGED))
 
     def best(self) -> "Result":
-        """The member of a batch with the lowest value, among the converged ones if there are any."""
+        """The member of a batch with the lowest value, among the converged ones if any are."""
         if not jnp.ndim(self.status):
             return self
         value = jnp.ravel(jax.lax.stop_gradient(self.value))

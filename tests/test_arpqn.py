@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.solvers.composite.arpn import ARPN
-from jaxmanifold.solvers.composite.arpqn import ARPQN
 from jaxmanifold.solvers.composite.row_metric import RowMetric
 from tests import oracle
 
@@ -37,8 +35,8 @@ def test_retractions_take_other_paths_to_a_minimum():
     for retraction in ("qr", "cayley"):
         manifold = jm.Stiefel(30, 3, retraction=retraction)
         problem = jm.Problem(manifold, pca.cost, pca.args, regularizer=pca.regularizer)
-        early.append(jm.solve(problem, pca.start, ARPQN(), max_steps=3).x)
-        result = jm.solve(problem, pca.start, ARPQN(), tol=1e-8)
+        early.append(jm.solve(problem, pca.start, jm.ARPQN(), max_steps=3).x)
+        result = jm.solve(problem, pca.start, jm.ARPQN(), tol=1e-8)
         x = np.asarray(result.x)
         assert result.converged
         assert np.any(np.all(x == 0, axis=1))
@@ -75,7 +73,7 @@ def errors_of(solver):
 
 
 def test_arpn_converges_superlinearly():
-    errors = errors_of(ARPN(convexity=1.5 * 0.05 * 4))
+    errors = errors_of(jm.ARPN(convexity=1.5 * 0.05 * 4))
     ratios = errors[1:] / errors[:-1]
     assert errors[-1] < 1e-12
     assert np.all(ratios[-4:-1] < 0.6 * ratios[-5:-2])
@@ -83,6 +81,6 @@ def test_arpn_converges_superlinearly():
 
 
 def test_convexity_above_the_hessian_leaves_a_linear_rate():
-    errors = errors_of(ARPN(convexity=5.0))
+    errors = errors_of(jm.ARPN(convexity=5.0))
     assert errors[-1] < 0.1 * errors[0]
     assert np.all(errors[-10:] / errors[-11:-1] > 0.1)

@@ -7,20 +7,15 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.regularizers.nonnegative import NonNegative
-from jaxmanifold.solvers.composite.almssn import ALMSSN
-from jaxmanifold.solvers.composite.arpn import ARPN
-from jaxmanifold.solvers.composite.arpqn import ARPQN
-from jaxmanifold.solvers.composite.slpg import SLPG
 from tests import oracle
 
 METHODS = {
     "ManPG": jm.ManPG(),
     "AManPG": jm.AManPG(),
-    "ARPQN": ARPQN(),
-    "ARPN": ARPN(),
-    "SLPG": SLPG(),
-    "ALMSSN": ALMSSN(),
+    "ARPQN": jm.ARPQN(),
+    "ARPN": jm.ARPN(),
+    "SLPG": jm.SLPG(),
+    "ALMSSN": jm.ALMSSN(),
 }
 WITH_VARIANTS = METHODS | {
     "ManPG adaptive": jm.ManPG(adaptive=True),
@@ -28,11 +23,11 @@ WITH_VARIANTS = METHODS | {
     "AManPG weighted": jm.AManPG(weighted=True),
 }
 FOR_MODES = WITH_VARIANTS | {
-    "ARPQN monotone": ARPQN(window=0),
-    "ManPQN": ARPQN(adaptive=False),
-    "SLPG fixed point": SLPG(multiplier="fixed_point"),
-    "SLPG Newton": SLPG(multiplier="newton"),
-    "SLPG short": SLPG(step_rule="short"),
+    "ARPQN monotone": jm.ARPQN(window=0),
+    "ManPQN": jm.ARPQN(adaptive=False),
+    "SLPG fixed point": jm.SLPG(multiplier="fixed_point"),
+    "SLPG Newton": jm.SLPG(multiplier="newton"),
+    "SLPG short": jm.SLPG(step_rule="short"),
 }
 
 MODES = jm.problems.compressed_modes(64, 4, 0.1)
@@ -90,7 +85,7 @@ class ElasticNet(jm.Regularizer):
     ("term", "direction"),
     [
         (ElasticNet(), np.sign(SIGNS) * np.maximum(np.abs(SIGNS) - 0.5, 0)),
-        (NonNegative(), np.maximum(SIGNS, 0)),
+        (jm.NonNegative(), np.maximum(SIGNS, 0)),
     ],
     ids=["own term", "nonnegative"],
 )
@@ -130,7 +125,7 @@ def idle_options(solver, changes, problem, start, steps):
 )
 def test_each_option_changes_the_run(name, shared, changes):
     solver = dataclasses.replace(FOR_MODES[name], **shared)
-    steps = 10 if isinstance(solver, ARPN | ALMSSN) else 80
+    steps = 10 if isinstance(solver, jm.ARPN | jm.ALMSSN) else 80
     assert not idle_options(solver, changes, MODES, FRAME, steps)
 
 
@@ -138,7 +133,7 @@ def valley(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-@pytest.mark.parametrize(("method", "own"), [(ARPQN, {"window": 0}), (ARPN, {})])
+@pytest.mark.parametrize(("method", "own"), [(jm.ARPQN, {"window": 0}), (jm.ARPN, {})])
 def test_each_option_of_the_ratio_test_changes_a_run_with_poor_models(method, own):
     problem = jm.Problem(jm.Euclidean(4), valley, regularizer=jm.L1(0.01))
     solver = method(regularization=1e-4, accept_ratio=0.89, decrease=0.8, **own)
@@ -150,13 +145,13 @@ def test_each_option_of_the_ratio_test_changes_a_run_with_poor_models(method, ow
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
-        (lambda: ARPQN(memory=0), ValueError, "memory must be at least 1"),
-        (lambda: ARPQN(window=2.5), TypeError, "window must be an integer"),
-        (lambda: ARPN(tighten=1.0), ValueError, "tighten .* above 1"),
-        (lambda: ARPN(accept_ratio=0.95), ValueError, "at most good_ratio"),
-        (lambda: SLPG(multiplier="ssn"), ValueError, "'newton'"),
-        (lambda: jm.solve(MODES, solver=SLPG(multiplier="explicit")), ValueError, "form for L1"),
-        (lambda: ALMSSN(penalty=0), ValueError, "penalty .* above 0"),
+        (lambda: jm.ARPQN(memory=0), ValueError, "memory must be at least 1"),
+        (lambda: jm.ARPQN(window=2.5), TypeError, "window must be an integer"),
+        (lambda: jm.ARPN(tighten=1.0), ValueError, "tighten .* above 1"),
+        (lambda: jm.ARPN(accept_ratio=0.95), ValueError, "at most good_ratio"),
+        (lambda: jm.SLPG(multiplier="ssn"), ValueError, "'newton'"),
+        (lambda: jm.solve(MODES, solver=jm.SLPG(multiplier="explicit")), ValueError, "form for L1"),
+        (lambda: jm.ALMSSN(penalty=0), ValueError, "penalty .* above 0"),
         (
             lambda: jm.solve(jm.Problem(jm.Sphere(2), jnp.sum), [1, 0], jm.ManPG(weighted=True)),
             ValueError,

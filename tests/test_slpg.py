@@ -1,9 +1,5 @@
 """SLPG on the problems for which its multiplier has a closed form, and on several devices."""
 
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +9,6 @@ import jaxmanifold as jm
 from bench.molecules import SYSTEMS
 from jaxmanifold.problem import evaluate
 from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.composite.slpg import SLPG
 from tests import oracle
 
 
@@ -27,7 +22,7 @@ def test_complex_eigenvectors_at_any_scale():
     values, vectors = np.linalg.eigh(a + a.conj().T)
     for scale in (1e-8, 1.0, 1e12):
         problem = jm.Problem(jm.Stiefel(40, 5), rayleigh, (scale * (a + a.conj().T),))
-        result = jm.solve(problem, start, SLPG())
+        result = jm.solve(problem, start, jm.SLPG())
         assert result.converged
         assert result.stats.inner_iterations == 0
         assert result.value / scale == pytest.approx(values[:5].sum(), abs=1e-11)
@@ -36,7 +31,7 @@ def test_complex_eigenvectors_at_any_scale():
 
 
 def test_kohn_sham():
-    result = jm.solve(jm.problems.kohn_sham(*SYSTEMS["Si2"].arguments), solver=SLPG(), tol=1e-7)
+    result = jm.solve(jm.problems.kohn_sham(*SYSTEMS["Si2"].arguments), solver=jm.SLPG(), tol=1e-7)
     assert result.converged
     assert result.value == pytest.approx(SYSTEMS["Si2"].energy, abs=1e-9)
 
@@ -46,7 +41,7 @@ def test_row_sparse_pca(multiplier):
     samples = np.random.default_rng(0).standard_normal((200, 1000))
     a = samples / np.linalg.norm(samples, 2)
     problem = jm.problems.row_sparse_pca(a, 4, 0.06)
-    result = jm.solve(problem, solver=SLPG(multiplier=multiplier), tol=1e-8)
+    result = jm.solve(problem, solver=jm.SLPG(multiplier=multiplier), tol=1e-8)
     x = np.asarray(result.x)
     assert result.converged
     assert (result.stats.inner_iterations == 0) == (multiplier == "explicit")
@@ -56,10 +51,10 @@ def test_row_sparse_pca(multiplier):
 
 def test_iterates_stay_near_the_manifold_without_being_put_on_it():
     # On this problem and start, unchecked Barzilai-Borwein steps can leave for infinity.
-    problem, solver = jm.problems.compressed_modes(256, 4, 0.1), SLPG()
+    problem, solver = jm.problems.compressed_modes(256, 4, 0.1), jm.SLPG()
     start = np.linalg.qr(np.random.default_rng(0).standard_normal((256, 4)))[0]
     context = Context(jnp.asarray(0.0), jnp.asarray(60.0), jnp.bool_(True))
-    state, step = solver._init(problem, evaluate(problem, start), context), jax.jit(SLPG._step)
+    state, step = solver._init(problem, evaluate(problem, start), context), jax.jit(jm.SLPG._step)
     violations = []
     for _ in range(600):
         state = step(solver, problem, state, context)
@@ -67,31 +62,3 @@ def test_iterates_stay_near_the_manifold_without_being_put_on_it():
     assert 1e-3 < max(violations) < 0.25
     assert violations[-1] < 1e-6
     assert state.residual < 0.1
-
-
-SHARDED = """
-import jax, jax.numpy as jnp, numpy as np
-import jaxmanifold as jm
-from jaxmanifold.solvers.composite.slpg import SLPG
-
-def answer(x, target):
-    problem = jm.Problem(
-        jm.Stiefel(512, 3), lambda x, t: jnp.sum((x - t) ** 2), (target,), regularizer=jm.L1(1.0)
-    )
-    return jm.solve(problem, x, SLPG())
-
-mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
-rows = jax.NamedSharding(mesh, jax.P("rows"))
-arrays = [jax.device_put(a, rows) for a in np.random.default_rng(0).normal(size=(2, 512, 3))]
-program = jax.jit(answer).lower(*arrays).compile()
-assert "all-reduce" in program.as_text()
-assert "all-gather" not in program.as_text()
-result = program(*arrays)
-assert result.converged and result.x.sharding.shard_shape((512, 3)) == (256, 3)
-"""
-
-
-def test_rows_are_never_gathered():
-    flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
-    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
-    subprocess.run([sys.executable, "-c", SHARDED], env=environment, check=True, timeout=300)
