@@ -160,6 +160,16 @@ def test_default_tolerance_follows_the_units_of_flat_variables():
         np.testing.assert_allclose(result.x, solution, rtol=1e-3)
 
 
+def test_a_solution_at_zero_under_large_residuals_converges():
+    rng = np.random.default_rng(0)
+    a, noise = rng.standard_normal((200, 3)), 100 * rng.standard_normal(200)
+    b = noise - a @ np.linalg.lstsq(a, noise)[0]
+    result = jm.solve(jm.Problem(jm.Euclidean(3), misfit, (a, b)), np.ones(3, np.float32))
+    assert result.converged
+    assert result.stationarity <= result.tol
+    np.testing.assert_allclose(result.x, 0, atol=1e-5)
+
+
 def test_numpy_float64_is_taken_quietly_with_x64_off():
     with jax.enable_x64(False):
         assert jm.solve(q(), U).x.dtype == np.float32

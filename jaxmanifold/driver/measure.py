@@ -14,7 +14,7 @@ from jaxmanifold.proximal.certificate import (
     without_dust,
 )
 from jaxmanifold.proximal.polish import polish
-from jaxmanifold.pytree import Struct
+from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.solvers.composite.base import parts
 from jaxmanifold.solvers.parts.curvature import first_step, typical_curvature
 
@@ -101,6 +101,17 @@ def measure(
     return lax.while_loop(wanted, assess_next, (blank_report(problem, x), jnp.int32(0)))[0]
 
 
+def at_a_stall(problem: Problem, report: Report) -> Report:
+    """With `tol=None`, a point near 0 that can get no better is judged as if its size were 1.
+
+    Its gradient can be a difference of large terms, whose rounding nothing else reveals.
+    """
+    sizes = problem.manifold._entry_sizes(report.sample.x)
+    if sizes is None:
+        return report
+    return replace(report, relative_tol=report.relative_tol / jnp.minimum(1, tree.norm(sizes)))
+
+
 def blank_report(problem: Problem, x: Tree) -> Report:
     """A report on `x` with NaN for every figure."""
     nan = jnp.full((), jnp.nan, tree.real_dtype(x))
@@ -128,11 +139,11 @@ def _assess(
         value, size = value + problem.regularizer.value(x), size + tree.norm(subgradient)
     error = tree.epsilon(x) * size
     extent, accuracy = manifold._extent(x), _RELATIVE_ACCURACY[tree.real_dtype(x).name]
-    if (sizes := manifold._entry_sizes(x)) is not None:
-        extent = tree.norm(sizes)
+    sizes = manifold._entry_sizes(x)
+    scale = extent if sizes is None else tree.norm(sizes)
     # The cap keeps a point that runs off to infinity from loosening its own tolerance.
     relative_tol = (
-        curvature * accuracy * jnp.minimum(extent, accuracy**-0.5 + 10 * reach) + 8 * error
+        curvature * accuracy * jnp.minimum(scale, accuracy**-0.5 + 10 * reach) + 8 * error
     )
     return Report(
         sample=sample,

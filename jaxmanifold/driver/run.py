@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmanifold.driver.history import blank_history, record, steps_to_next_record
-from jaxmanifold.driver.measure import Report, Tolerance, blank_report, measure
+from jaxmanifold.driver.measure import Report, Tolerance, at_a_stall, blank_report, measure
 from jaxmanifold.driver.monitor import Monitor
 from jaxmanifold.driver.progress import open_step_bar, show_step
 from jaxmanifold.linalg import tree
@@ -166,6 +166,9 @@ def _round(
         (stretch.stopped, Status.STOPPED),
         (steps >= last_step, jnp.where(measured.finite, Status.MAX_STEPS, Status.NONFINITE)),
     )
+    relaxed = at_a_stall(problem, report)
+    rescued = (status == int(Status.STALLED)) & ~certified & tolerance.met(problem, relaxed)
+    report, certified = tree.where(rescued, relaxed, report), certified | rescued
     decisive = promised | at_checkpoint | (status != RUNNING)
     status = jnp.where(valid & certified & decisive, int(Status.CONVERGED), status)
     return _Carry(
