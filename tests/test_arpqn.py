@@ -84,3 +84,11 @@ def test_convexity_above_the_hessian_leaves_a_linear_rate():
     errors = errors_of(jm.ARPN(convexity=5.0))
     assert errors[-1] < 0.1 * errors[0]
     assert np.all(errors[-10:] / errors[-11:-1] > 0.1)
+
+
+def test_manpqn_settles_from_a_rough_start():
+    start = np.random.default_rng([0, 1]).standard_normal((128, 10))
+    problem = jm.problems.compressed_modes(128, 10, 0.1)
+    result = jm.solve(problem, start, jm.ARPQN(adaptive=False), tol=3.6e-3)
+    assert result.converged
+    assert result.value == pytest.approx(4.8144176559, abs=1e-3)

@@ -15,6 +15,7 @@ from jaxmanifold.solvers.composite.descent import (
     admissible,
     candidate_after,
     curvature_scale,
+    inverse_lipschitz,
     objective_noise,
     prox_direction,
     search_along,
@@ -46,7 +47,7 @@ class ARPQN(Regularized[ARPQNState], kw_only=True):
         memory: The number of pairs behind B.
         window: The paper's m, the number of earlier values that the search may compare with. 0 is
             the monotone ARPQN, more is NLS-ARPQN.
-        adaptive: False gives ManPQN: no σ, no ratio test, and B built on the start's curvature.
+        adaptive: False gives ManPQN: no σ, no ratio test, and B built on L at the start.
         curvature_floor: The paper's ϑ₀, the least curvature that B is built on.
         regularization: The first σ.
         accept_ratio: η₁. A lower ratio rejects the step.
@@ -71,7 +72,11 @@ class ARPQN(Regularized[ARPQNState], kw_only=True):
 
     def _init(self, problem: Problem, start: Sample, context: Context) -> ARPQNState:
         fields = start_fields(problem, start)
-        scale = curvature_scale(problem, start, fields["residual"], context)
+        if self.adaptive:
+            scale = curvature_scale(problem, start, fields["residual"], context)
+        else:
+            # Without σ, a lower base lets the search accept an endless oscillation.
+            scale = 1 / inverse_lipschitz(problem, start, fields["residual"], context)
         return ARPQNState(
             **fields,
             base=start,
