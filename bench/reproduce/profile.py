@@ -185,5 +185,5 @@ def write(runs: list[Run]) -> str:
         f"""{_failures(runs)} A solver is picked over the default if it solves more problems, or as
         many at least {MARGIN} times as fast:""",
         md.bullets(f"**{name}**: {advice(members)}" for name, members in classes.items()),
-        f"The profile counts any stationary point, but solvers reach different ones. {_depth(runs)}",
+        f"Any stationary point counts here, but solvers reach different ones. {_depth(runs)}",
     )
