@@ -74,6 +74,11 @@ def size(name: str, value: Any, minimum: int = 1) -> int:
     return integer
 
 
+def random_key(key: Any) -> None:
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"key must be a JAX random key, as jax.random.key(0); got {key!r}.")
+
+
 def choice(name: str, value: Any, options: Collection[Any]) -> None:
     if not any(type(value) is type(option) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")

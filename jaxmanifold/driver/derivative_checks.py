@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmanifold import checks
 from jaxmanifold.driver import inputs
 from jaxmanifold.driver.taylor import Differences
 from jaxmanifold.linalg import tree
@@ -88,8 +89,7 @@ def check_hessian(problem: Problem, x: Any, key: Array) -> DerivativeCheck:
 
 def _checked(problem: Problem, x: Any, key: Array) -> tuple[Problem, Tree]:
     inputs.check_problem(problem)
-    if not hasattr(key, "dtype"):
-        raise TypeError(f"key must be a JAX random key, as jax.random.key(0); got {key!r}.")
+    checks.random_key(key)
     dtype = inputs.working_dtype(problem, x)
     problem = inputs.cast_problem(problem, dtype)
     x = problem.manifold.project(inputs.cast_point(problem, "x", x, dtype))

@@ -96,8 +96,7 @@ def checked_start(problem: Problem, x0: Any, key: Array | None, dtype: Any) -> T
     if x0 is not None:
         return inputs.cast_point(problem, "x0", x0, dtype)
     if key is not None:
-        if not hasattr(key, "dtype"):
-            raise TypeError(f"key must be a JAX random key, as jax.random.key(0); got {key!r}.")
+        checks.random_key(key)
         return problem.manifold.random_point(key, dtype)
     if problem.start is None:
         raise ValueError(

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import adjoint, identity_like, matmul, skew, sym
+from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, skew, sym
 from jaxmanifold.linalg.lyapunov import solve_lyapunov
 
 _STEPS_PER_PASS = 10
@@ -34,7 +34,7 @@ def polar(a: ArrayLike) -> Array:
         raise ValueError(f"polar takes a matrix, got shape {a.shape}.")
     if a.ndim > 2:
         return jax.vmap(polar)(a)
-    a = a.astype(jnp.result_type(a, float))
+    a = inexact(a)
     return unit_scale_polar(a / lax.stop_gradient(tree.largest_entry(a)))
 
 

@@ -74,11 +74,6 @@ class Zero(Regularizer):
         return jnp.zeros_like(x)
 
 
-def inexact(x: ArrayLike) -> Array:
-    x = jnp.asarray(x)
-    return x.astype(jnp.result_type(x, float))
-
-
 def real_like(value: ArrayLike, x: Array, shape: tuple[int, ...] | None = None) -> Array:
     """`value` in the precision of `x`, broadcast to `shape` or else to the shape of `x`."""
     return jnp.broadcast_to(

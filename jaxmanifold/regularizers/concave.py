@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.linalg.dense import safe_divide, safe_sqrt
+from jaxmanifold.linalg.dense import inexact, safe_divide, safe_sqrt
 from jaxmanifold.pytree import number
-from jaxmanifold.regularizers.base import inexact, real_like
+from jaxmanifold.regularizers.base import real_like
 from jaxmanifold.regularizers.l1 import Entrywise
 
 

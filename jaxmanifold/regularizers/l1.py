@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.linalg.dense import abs_squared, safe_divide, safe_sqrt
+from jaxmanifold.linalg.dense import abs_squared, inexact, safe_divide, safe_sqrt
 from jaxmanifold.pytree import number
-from jaxmanifold.regularizers.base import Regularizer, broadcasts_to, inexact, real_like
+from jaxmanifold.regularizers.base import Regularizer, broadcasts_to, real_like
 
 
 class Entrywise(Regularizer):

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import abs_squared, safe_divide, safe_sqrt
+from jaxmanifold.linalg.dense import abs_squared, inexact, safe_divide, safe_sqrt
 from jaxmanifold.pytree import number
-from jaxmanifold.regularizers.base import Regularizer, broadcasts_to, inexact, real_like
+from jaxmanifold.regularizers.base import Regularizer, broadcasts_to, real_like
 
 _MAX_NEWTON_STEPS = 50
 

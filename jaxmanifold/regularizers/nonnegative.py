@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.regularizers.base import Regularizer, inexact
+from jaxmanifold.linalg.dense import inexact
+from jaxmanifold.regularizers.base import Regularizer
 
 
 class NonNegative(Regularizer):

@@ -1,5 +1,7 @@
 """Proximal gradient descent, with the manifold inside the prox."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -47,6 +49,19 @@ class JointState(State):
 
     def candidate(self) -> tuple[Array, Array]:
         return self.point.sample.x, self.point.subgradient
+
+
+def joint_start(problem: Problem, start: Sample, context: Context) -> dict[str, Any]:
+    """The fields that every first `JointState` has."""
+    point = Iterate.start(problem, start)
+    step = first_step(context.curvature, point.stationarity, problem.manifold._extent(start.x))
+    return {
+        "residual": point.stationarity,
+        "status": jnp.int32(RUNNING),
+        "stats": count(evaluations=1),
+        "point": point,
+        "step": step,
+    }
 
 
 class JointSolver(CompositeSolver[StateT]):
@@ -142,14 +157,8 @@ class ProxGD(JointSolver[ProxGDState], kw_only=True):
     memory: ArrayLike = number(default=0.85, at_least=0, below=1)
 
     def _init(self, problem: Problem, start: Sample, context: Context) -> ProxGDState:
-        point = Iterate.start(problem, start)
-        step = first_step(context.curvature, point.stationarity, problem.manifold._extent(start.x))
         return ProxGDState(
-            residual=point.stationarity,
-            status=jnp.int32(RUNNING),
-            stats=count(evaluations=1),
-            point=point,
-            step=step,
+            **joint_start(problem, start, context),
             long_step_next=jnp.bool_(True),
             reference=Reference.start(start.value),
         )

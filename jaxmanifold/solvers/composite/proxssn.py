@@ -18,7 +18,7 @@ from jaxmanifold.proximal.certificate import tangent_residual
 from jaxmanifold.proximal.joint import into_domain, joint_jacobian, joint_prox
 from jaxmanifold.pytree import number
 from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.composite.base import parts
 from jaxmanifold.solvers.composite.descent import objective
 from jaxmanifold.solvers.composite.proxgd import (
@@ -27,10 +27,10 @@ from jaxmanifold.solvers.composite.proxgd import (
     JointState,
     bounded_step,
     iterate_noise,
+    joint_start,
     search_prox_step,
 )
 from jaxmanifold.solvers.parts.backtracking import Trial, change_in_value
-from jaxmanifold.solvers.parts.curvature import first_step
 
 _MAX_CG_STEPS = 500
 _LEAST_DAMPING = 1e-2
@@ -71,17 +71,9 @@ class ProxSSN(JointSolver[ProxSSNState], kw_only=True):
     slack_power: ArrayLike = number(default=0.5, above=0)
 
     def _init(self, problem: Problem, start: Sample, context: Context) -> ProxSSNState:
-        point = Iterate.start(problem, start)
-        step = first_step(context.curvature, point.stationarity, problem.manifold._extent(start.x))
-        return ProxSSNState(
-            residual=point.stationarity,
-            status=jnp.int32(RUNNING),
-            stats=count(evaluations=1),
-            point=point,
-            step=step,
-            damping=jnp.asarray(self.damping, step.dtype),
-            record=point.stationarity,
-        )
+        fields = joint_start(problem, start, context)
+        damping = jnp.asarray(self.damping, fields["step"].dtype)
+        return ProxSSNState(**fields, damping=damping, record=fields["residual"])
 
     def _step(self, problem: Problem, state: ProxSSNState, context: Context) -> ProxSSNState:
         manifold, regularizer = parts(problem)
