@@ -1,7 +1,7 @@
 """Optimisation on matrix manifolds, smooth and nonsmooth, as one compiled JAX program.
 
-The names listed here, in `jaxmanifold.problems` and in `jaxmanifold.optax` are the public
-interface. Every other module is private.
+The public interface is the names in `__all__` here, and in `jaxmanifold.problems`, `.optax`,
+`.sklearn` and `.plot`. Every other module is private.
 """
 
 import importlib
@@ -102,6 +102,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Adapters load when first used, and their libraries with them."""
-    if name == "optax":
+    if name in ("optax", "plot", "sklearn"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

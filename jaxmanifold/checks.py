@@ -1,15 +1,33 @@
 """Checks of the caller's values, with messages in the caller's terms."""
 
+import contextlib
 import dataclasses
 import numbers
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+_LIBRARY_OF_EXTRA = {"plot": "matplotlib", "progress": "tqdm", "sklearn": "scikit-learn"}
+
+
+@contextlib.contextmanager
+def needs_extra(extra: str, part: str) -> Iterator[None]:
+    """Around the imports of an optional library: if it is missing, say how to get it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        library = _LIBRARY_OF_EXTRA[extra]
+        # The name jaxmanifold on PyPI is not ours, so the message never installs by it.
+        raise ModuleNotFoundError(
+            f'{part} needs {library}. Install the "{extra}" extra from a clone of jaxmanifold, '
+            f'with pip install ".[{extra}]", or the library alone, with pip install {library}.',
+            name=error.name,
+        ) from error
 
 
 def is_traced(value: Any) -> bool:

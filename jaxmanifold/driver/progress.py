@@ -1,6 +1,6 @@
 """Progress bars. Only a call with `progress=True` holds these host callbacks."""
 
-import importlib.util
+import importlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmanifold import checks
 from jaxmanifold.driver.measure import Report
 from jaxmanifold.result import Result
 
@@ -20,8 +21,9 @@ _SHARE_OF_TIME = 0.02
 def check_available(progress: Any) -> None:
     if not isinstance(progress, bool):
         raise TypeError(f"progress must be True or False, got {progress!r}.")
-    if progress and importlib.util.find_spec("tqdm") is None:
-        raise ImportError('progress=True needs tqdm: pip install "jaxmanifold[progress]".')
+    if progress:
+        with checks.needs_extra("progress", "progress=True"):
+            importlib.import_module("tqdm")
 
 
 def _on_host(method: Callable[..., Any]) -> Callable[..., Any]:
