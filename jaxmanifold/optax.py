@@ -71,11 +71,16 @@ def riemannian(
             divided by 1 − momentum, the method minimises loss + regularizer. With an adaptive
             optimiser the term is decoupled from the loss, like AdamW's weight decay.
 
-    Example:
-        >>> optimizer = riemannian(optax.adam(1e-2), {"w": Stiefel(64, 16), "b": None})
+    Examples:
+        >>> import optax
+        >>> params = {"w": jnp.eye(60, 2), "b": jnp.zeros(())}
+        >>> optimizer = jm.optax.riemannian(optax.adam(1e-2), {"w": jm.Stiefel(60, 2), "b": None})
         >>> state = optimizer.init(params)
-        >>> updates, state = optimizer.update(jax.grad(loss)(params), state, params)
-        >>> params = optax.apply_updates(params, updates)
+        >>> gradient = jax.grad(lambda p: jnp.sum(p["w"] + p["b"]))(params)
+        >>> updates, state = optimizer.update(gradient, state, params)
+        >>> w = optax.apply_updates(params, updates)["w"]
+        >>> print(jnp.allclose(w.T @ w, jnp.eye(2), atol=1e-5))
+        True
     """
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(

@@ -46,6 +46,15 @@ class Problem(Struct):
             and `ProxSSN` use it.
         start: Where `solve` starts when it gets neither `x0` nor `key`.
         dtype: The dtype of the point when `x0` does not give one.
+
+    Examples:
+        The least eigenvalue of a matrix:
+
+        >>> def cost(x, a):
+        ...     return x @ a @ x
+        >>> problem = jm.Problem(jm.Sphere(3), cost, args=(np.diag([5.0, 2.0, 7.0]),))
+        >>> print(f"{jm.solve(problem, [1, 1, 1]).value:.3f}")
+        2.000
     """
 
     manifold: Manifold

@@ -71,6 +71,11 @@ def check_gradient(problem: Problem, x: Any, key: Array) -> DerivativeCheck:
         problem: The problem, with a `gradient` of its own or one from autodiff.
         x: Where to check, after projection onto the manifold. A random point shows most.
         key: A JAX random key, for the directions.
+
+    Examples:
+        >>> problem = jm.Problem(jm.Euclidean(2), lambda x: x @ x, gradient=lambda x: -2 * x)
+        >>> jm.check_gradient(problem, [3, 4], jax.random.key(0)).ok
+        False
     """
     return _verdict("gradient", 2, _probe_gradient(*_checked(problem, x, key), key))
 

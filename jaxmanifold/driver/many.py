@@ -56,6 +56,14 @@ def solve_many(
         devices: The devices to divide the members among. By default those that the inputs are
             placed on; all local ones if the inputs are not placed; one under a transformation
             or `jax.set_mesh`.
+
+    Examples:
+        The best of eight random starts:
+
+        >>> keys = jax.random.split(jax.random.key(0), 8)
+        >>> results = jm.solve_many(jm.problems.compressed_modes(128, 4, 0.1), key=keys)
+        >>> print(results.x.shape, results.best().x.shape)
+        (8, 128, 4) (128, 4)
     """
     job = _Job.of(make_problem, data, solver, tol, max_steps, stop, history, progress)
     members = _checked_members({"data": data, "x0": x0, "key": key})
@@ -85,6 +93,12 @@ def solve_path(
     `x0` and `key` choose the first start, as in `solve`. Every field of the result gains a leading
     axis. With a sparsity weight as `data`, go from small to large: entries seldom return once they
     are zero, so a path can end in other local minima than separate solves do.
+
+    Examples:
+        >>> def modes(weight):
+        ...     return jm.problems.compressed_modes(128, 4, weight)
+        >>> print(jm.solve_path(modes, np.array([0.05, 0.1, 0.2])).converged)
+        [ True  True  True]
     """
     job = _Job.of(make_problem, data, solver, tol, max_steps, stop, history, progress)
     start = None if x0 is None else checks.as_arrays("x0", x0)

@@ -63,6 +63,15 @@ def solve(
     Returns:
         A `Result`. Trouble that shows only while running is reported in its `status`. `x` and
         `value` have derivatives in all that the problem depends on; NaN unless converged.
+
+    Examples:
+        >>> problem = jm.problems.compressed_modes(128, 4, 0.1)
+        >>> part = jm.solve(problem, max_steps=5)
+        >>> print(jm.Status(int(part.status)).name)
+        MAX_STEPS
+        >>> result = jm.solve(problem, state=part.state)
+        >>> print(result.converged, result.x.shape)
+        True (128, 4)
     """
     inputs.check_problem(problem)
     if isinstance(x0, Solver | Result):

@@ -31,6 +31,13 @@ def stationarity(problem: Problem, x: Any, *, step: ArrayLike | None = None) -> 
         x: A point. One that is far from the manifold is projected first.
         step: t. By default about 1/L, with L estimated at `x`. `MCP` and `SCAD` cap it, so that
             their prox has one value.
+
+    Examples:
+        For f(x) = ‖x‖² it is the length of the gradient, 2x:
+
+        >>> problem = jm.Problem(jm.Euclidean(2), lambda x: x @ x)
+        >>> print(f"{jm.stationarity(problem, [3, 4]):.3f}")
+        10.000
     """
     inputs.check_problem(problem)
     dtype = inputs.working_dtype(problem, x)

@@ -117,6 +117,11 @@ class Product(_Factorwise):
 
     Args:
         manifolds: A tuple, list, dictionary or any other pytree of manifolds.
+
+    Examples:
+        >>> poses = jm.Product({"turn": jm.SpecialOrthogonal(3), "shift": jm.Euclidean(3)})
+        >>> jax.tree.map(jnp.shape, poses.random_point(jax.random.key(0)))
+        {'shift': (3,), 'turn': (3, 3)}
     """
 
     manifolds: Any

@@ -37,6 +37,11 @@ def compressed_modes(
         weight: A scalar, or an array that broadcasts to (n, p).
         potential: V, as n real values or a function of the grid. None is the free electron.
         length: The period.
+
+    Examples:
+        >>> result = jm.solve(jm.problems.compressed_modes(128, 4, 0.1))
+        >>> print(result.converged, (result.x == 0).mean() > 0.5)
+        True True
     """
     manifold = Stiefel(checks.size("n", n), checks.size("p", p))
     spacing = checks.Range(above=0).check("length", length) / n

@@ -26,6 +26,12 @@ def sparse_pca(a: ArrayLike, p: int, weight: ArrayLike) -> Problem:
         a: Samples by features, m×n. It is used as given: centre and scale it first.
         p: The number of components, at most n.
         weight: A scalar, or an array that broadcasts to (n, p). 0 gives plain PCA.
+
+    Examples:
+        >>> a = np.random.default_rng(0).standard_normal((20, 60))
+        >>> result = jm.solve(jm.problems.sparse_pca(a - a.mean(axis=0), 2, 10.0))
+        >>> print(result.converged, result.x.shape, (result.x == 0).any())
+        True (60, 2) True
     """
     a = checked_matrix("a", a)
     checks.finite("a", a)

@@ -43,6 +43,10 @@ class L1(Entrywise):
 
     Args:
         weight: Nonnegative; a scalar, or an array that broadcasts against the point.
+
+    Examples:
+        >>> print(jm.L1(1.0).prox(jnp.array([3.0, 0.5, -2.0]), step=1.0))
+        [ 2.  0. -1.]
     """
 
     _homogeneous = True
