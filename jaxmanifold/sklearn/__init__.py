@@ -1,0 +1,185 @@
+"""Sparse principal components as a scikit-learn transformer."""
+
+import warnings
+from typing import Any, Literal, Self
+
+import jax
+import numpy as np
+
+from jaxmanifold import checks
+from jaxmanifold.result import Status
+
+with checks.needs_extra("sklearn", "jaxmanifold.sklearn"):
+    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils import Tags, check_array
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxmanifold.sklearn import _frames
+from jaxmanifold.sklearn._covariance import Centred, centre, column_means
+from jaxmanifold.sklearn._search import Search
+
+__all__ = ["SparsePCA"]
+
+_DTYPES = (np.float64, np.float32)
+_COUNT_TOLERANCE = 0.05
+
+
+class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Principal components that are orthonormal and use few features each.
+
+    The data is centred but not scaled. It may be an array, a data frame, or a SciPy sparse matrix,
+    which stays sparse. Shifting it, or scaling all of it alike, leaves the components unchanged.
+
+    Args:
+        n_components: At most the number of samples and of features. None takes that many.
+        alpha: The strength of the penalty that decides how many loadings are nonzero. It has no
+            units: 0 gives plain PCA, and by about 2 each component is down to one feature.
+        n_nonzero: The mean number of features in a component. If given, it replaces `alpha`.
+            A warning says when it cannot be met within 5%.
+        penalty: "l1" lets each component choose its features. "l21" selects whole features,
+            which all components share.
+        tol: The size of gradient that counts as converged, relative to the largest variance.
+        max_iter: The most steps in each of the solves that make up a fit.
+
+    Attributes:
+        components_: Orthonormal rows with exact zeros, `(n_components, n_features)`, in falling
+            order of `explained_variance_`. In each, the entry of largest magnitude is positive.
+        explained_variance_: The variance of each score, less what the scores before it predict.
+        explained_variance_ratio_: The same, as shares of the total variance.
+        mean_: The mean of each feature.
+        n_components_: The number of components.
+        n_iter_: The steps of the longest solve.
+        n_features_in_: The number of features.
+        feature_names_in_: Their names, if the data had any.
+
+    Examples:
+        >>> from sklearn.datasets import load_digits
+        >>> pca = jm.sklearn.SparsePCA(3, n_nonzero=10).fit(load_digits().data)
+        >>> pca.components_.shape, int(np.count_nonzero(pca.components_))
+        ((3, 64), 30)
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        alpha: float = 1.0,
+        n_nonzero: float | None = None,
+        penalty: Literal["l1", "l21"] = "l1",
+        tol: float = 1e-9,
+        max_iter: int = 10_000,
+    ) -> None:
+        self.n_components = n_components
+        self.alpha = alpha
+        self.n_nonzero = n_nonzero
+        self.penalty = penalty
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of `X`, samples by features. `y` is ignored."""
+        X = validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, ensure_min_samples=2)
+        m, n = X.shape
+        p = self._check_parameters(m, n)
+        mean = column_means(X)
+        data = centre(X, mean)
+        if total := data.column_squares().sum():
+            with jax.enable_x64(True):
+                x, self.n_iter_ = self._loadings(data, p)
+        else:
+            x, self.n_iter_ = np.eye(n, p), 0
+        scores = data.times(x)
+        order, squares = _frames.by_variance(scores.T @ scores)
+
+        self.components_ = _frames.signed(x[:, order]).T.astype(X.dtype)
+        self.explained_variance_ = (squares / (m - 1)).astype(X.dtype)
+        self.explained_variance_ratio_ = (squares / (total or 1)).astype(X.dtype)
+        self.mean_ = mean.astype(X.dtype)
+        self.n_components_ = self._n_features_out = p
+        self._mean_square = total / m or 1.0
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The scores, `(X - mean_) @ components_.T`."""
+        X = self._checked(X)
+        return centre(X, self.mean_).times(self.components_.T).astype(X.dtype)
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The samples that the scores `X` stand for, `X @ components_ + mean_`."""
+        check_is_fitted(self)
+        X = check_array(X, dtype=_DTYPES)
+        if X.shape[1] != self.n_components_:
+            raise ValueError(
+                f"X has {X.shape[1]} columns, but there are {self.n_components_} components."
+            )
+        return (X @ self.components_ + self.mean_).astype(X.dtype, copy=False)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """How well the components reconstruct `X`; 1 is perfect. `y` is ignored.
+
+        It is 1 less the mean squared error of a row, in units of the training data's variance.
+        """
+        data = centre(self._checked(X), self.mean_)
+        error = data.column_squares().sum() - np.sum(data.times(self.components_.T) ** 2)
+        return float(1 - error / data.values.shape[0] / self._mean_square)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _checked(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
+
+    def _check_parameters(self, m: int, n: int) -> int:
+        """Returns the number of components."""
+        checks.choice("penalty", self.penalty, ("l1", "l21"))
+        checks.Range(at_least=0).check("alpha", self.alpha)
+        checks.Range(at_least=0).check("tol", self.tol)
+        checks.size("max_iter", self.max_iter)
+        p = min(m, n)
+        if self.n_components is not None:
+            p = checks.size("n_components", self.n_components)
+        if p > min(m, n):
+            raise ValueError(f"n_components={p} must be at most n_samples={m} and n_features={n}.")
+        if self.n_nonzero is not None:
+            checks.Range(at_least=1).check("n_nonzero", self.n_nonzero)
+            if self.n_nonzero > n:
+                raise ValueError(f"n_nonzero={self.n_nonzero} must be at most n_features={n}.")
+            if self.penalty == "l21" and self.n_nonzero < p:
+                raise ValueError(
+                    f"n_nonzero={self.n_nonzero} must be at least n_components={p} with "
+                    f'penalty="l21", since the components share their features.'
+                )
+        return p
+
+    def _loadings(self, data: Centred, p: int) -> tuple[np.ndarray, int]:
+        whole_rows = self.penalty == "l21"
+        search = Search(data, p, whole_rows, float(self.tol), self.max_iter)
+        if self.n_nonzero is None:
+            penalised = search.penalised(float(self.alpha))
+            found = search.with_count(search.count(penalised.x))
+            status = found.status or penalised.status
+        else:
+            columns = 1 if whole_rows else p
+            found = search.with_count(round(float(self.n_nonzero) * columns))
+            status, reached = found.status, search.count(found.x) / columns
+            if not status and abs(reached / self.n_nonzero - 1) > _COUNT_TOLERANCE:
+                warnings.warn(
+                    f"n_nonzero={self.n_nonzero} was not met: the components have {reached:.4g} "
+                    f"features on average. Constant features are left out, and orthogonality "
+                    f"rules out some counts when there are nearly as many components as features.",
+                    stacklevel=3,
+                )
+        if status != Status.CONVERGED:
+            remedy = "max_iter or tol" if status == Status.MAX_STEPS else "tol"
+            warnings.warn(
+                f"SparsePCA did not converge ({status.name}). Raise {remedy}, or standardise "
+                f"features that differ greatly in scale.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return found.x, search.longest
