@@ -25,13 +25,9 @@ def digits(panel: SubFigure) -> None:
     problem = jm.problems.sparse_pca(a, 6, weight=20.0)
     sparse = report("Sparse PCA of 1,797 digits of 8×8 pixels", jm.solve(problem))
 
-    rows = {"PCA": np.asarray(problem.start), "Sparse PCA": sparse}
-    for axes, (name, loadings) in zip(panel.subplots(2, 6), rows.items(), strict=True):
-        for ax, loading in zip(axes, loadings.T, strict=True):
-            image = np.ma.masked_equal(loading.reshape(8, 8), 0)
-            ax.imshow(image, cmap="coolwarm", vmin=-0.5, vmax=0.5)
-            ax.set(xticks=[], yticks=[])
-        axes[0].set_ylabel(name)
+    rows = {"PCA": problem.start, "Sparse PCA": sparse}
+    for ax, (name, x) in zip(panel.subplots(2), rows.items(), strict=True):
+        jm.plot.loadings(x, shape=(8, 8), ax=ax).set(xlabel="", xticks=[], ylabel=name, yticks=[])
     panel.suptitle("Orthonormal components of the digits; white is exactly zero")
 
 
@@ -39,16 +35,14 @@ def modes(panel: SubFigure) -> None:
     problem = jm.problems.compressed_modes(256, 5, weight=0.1)
     x = report("Five compressed modes on 256 points", jm.solve(problem, key=jax.random.key(0)))
 
-    ax = panel.subplots()
-    ax.plot(np.arange(256) * 50 / 256, x * np.sign(x.sum(axis=0)))
-    ax.set(xlabel="position", ylabel="amplitude", xlim=(0, 50))
+    jm.plot.modes(x * np.sign(x.sum(axis=0)), np.arange(256) * 50 / 256, ax=panel.subplots())
     panel.suptitle("Compressed modes of a free electron, from a random start")
 
 
 if __name__ == "__main__":
     path = Path(sys.argv[1] if len(sys.argv) > 1 else "build/demo.png")
-    figure = Figure(figsize=(8, 5.4), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(3, 2.4))
+    figure = Figure(figsize=(8, 5.2), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=(2.9, 2.3))
     digits(top)
     modes(bottom)
     path.parent.mkdir(parents=True, exist_ok=True)
