@@ -1,6 +1,8 @@
-"""The examples run."""
+"""The demo runs, and the notebooks are stored tidily. `make notebooks` runs those."""
 
-import re
+import json
+
+import pytest
 
 from tests import scripts
 
@@ -11,7 +13,14 @@ def test_demo(tmp_path):
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_tuning_closes_most_of_the_gap_to_the_planted_components():
-    output = scripts.run("examples/tune_weight.py")
-    first, *_, last, planted = map(float, re.findall(r"loss (\S+)", output))
-    assert last - planted < (first - planted) / 3
+@pytest.mark.parametrize(
+    "path", sorted(scripts.ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem
+)
+def test_a_notebook_is_stored_as_one_clean_run_with_pictures(path):
+    cells = [cell for cell in json.loads(path.read_bytes())["cells"] if cell["cell_type"] == "code"]
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert not any(cell["metadata"] for cell in cells)
+    assert not any("traceback" in output or output.get("name") == "stderr" for output in outputs)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert path.stat().st_size < 300_000

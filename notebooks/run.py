@@ -1,0 +1,31 @@
+"""Execute the notebooks in place, or those named: `make notebooks`. A warning counts as failure."""
+
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+from traitlets.config import Config
+
+
+def execute(path: Path) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(
+        notebook,
+        config=Config({"KernelManager": {"transport": "ipc"}}),  # So that no port is opened.
+        record_timing=False,
+        store_widget_state=False,
+        coalesce_streams=True,
+    ).execute()
+    for cell in notebook.cells:
+        for output in cell.get("outputs", []):
+            if output.get("name") == "stderr":
+                sys.exit(f"{path.name} warned:\n{output.text}")
+    notebook.metadata.language_info = {"name": "python"}  # The rest varies with the machine.
+    nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    for path in map(Path, sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb"))):
+        print(path.name, flush=True)
+        execute(path)
