@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench reproduce
+OLDEST_JAX := $(shell sed -n 's/^dependencies.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+
+.PHONY: demo test lint docs notebooks check-install bench reproduce
 
 demo: $(VENV)/extra-demo
 	$(BIN)/python examples/demo.py
@@ -16,6 +18,15 @@ lint: $(VENV)/extra-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/extra-docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/extra-notebooks
+	$(BIN)/python notebooks/run.py
+
+check-install: $(VENV)/extra-test
+	$(BIN)/python -m pytest -q tests/installation.py
+
 bench: $(VENV)/extra-bench
 	$(BIN)/python -m bench.run
 
@@ -25,6 +36,9 @@ reproduce: $(VENV)/extra-bench
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
+# The tests hold the lower bound on JAX to its word. check-install gets the newest.
+$(VENV)/extra-test: PINS := jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)
+
 $(VENV)/extra-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --editable ".[$*]" $(PINS)
 	@touch $@
