@@ -1,4 +1,7 @@
-"""Sparse components of handwritten digits, and compressed modes: `make demo`."""
+"""Sparse components of handwritten digits, and compressed modes: `make demo`.
+
+The digits are E. Alpaydin's, from the UCI Machine Learning Repository, as scikit-learn ships them.
+"""
 
 import sys
 from pathlib import Path
