@@ -17,12 +17,11 @@ with checks.needs_extra("sklearn", "jaxmanifold.sklearn"):
 
 from jaxmanifold.sklearn import _frames
 from jaxmanifold.sklearn._covariance import Centred, centre, column_means
-from jaxmanifold.sklearn._search import Search
+from jaxmanifold.sklearn._search import Search, is_near
 
 __all__ = ["SparsePCA"]
 
 _DTYPES = (np.float64, np.float32)
-_COUNT_TOLERANCE = 0.05
 
 
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -33,8 +32,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     Args:
         n_components: At most the number of samples and of features. None takes that many.
-        alpha: The strength of the penalty that decides how many loadings are nonzero. It has no
-            units: 0 gives plain PCA, and by about 2 each component is down to one feature.
+        alpha: Larger is sparser. The fit keeps as many loadings as plain PCA has whose squares
+            exceed `alpha` times the mean square. So it has no units, and 0 gives plain PCA.
         n_nonzero: The mean number of features in a component. If given, it replaces `alpha`.
             A warning says when it cannot be met within 5%.
         penalty: "l1" lets each component choose its features. "l21" selects whole features,
@@ -64,7 +63,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self,
         n_components: int | None = None,
         *,
-        alpha: float = 1.0,
+        alpha: float = 0.5,
         n_nonzero: float | None = None,
         penalty: Literal["l1", "l21"] = "l1",
         tol: float = 1e-9,
@@ -160,24 +159,22 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         whole_rows = self.penalty == "l21"
         search = Search(data, p, whole_rows, float(self.tol), self.max_iter)
         if self.n_nonzero is None:
-            penalised = search.penalised(float(self.alpha))
-            found = search.with_count(search.count(penalised.x))
-            status = found.status or penalised.status
+            found = search.with_count(search.count_above(float(self.alpha)))
         else:
             columns = 1 if whole_rows else p
             found = search.with_count(round(float(self.n_nonzero) * columns))
-            status, reached = found.status, search.count(found.x) / columns
-            if not status and abs(reached / self.n_nonzero - 1) > _COUNT_TOLERANCE:
+            reached = search.count(found.x) / columns
+            if not found.failed and not is_near(reached, self.n_nonzero):
                 warnings.warn(
                     f"n_nonzero={self.n_nonzero} was not met: the components have {reached:.4g} "
                     f"features on average. Constant features are left out, and orthogonality "
                     f"rules out some counts when there are nearly as many components as features.",
                     stacklevel=3,
                 )
-        if status != Status.CONVERGED:
-            remedy = "max_iter or tol" if status == Status.MAX_STEPS else "tol"
+        if found.failed:
+            remedy = "max_iter or tol" if found.status == Status.MAX_STEPS else "tol"
             warnings.warn(
-                f"SparsePCA did not converge ({status.name}). Raise {remedy}, or standardise "
+                f"SparsePCA did not converge ({found.status.name}). Raise {remedy}, or standardise "
                 f"features that differ greatly in scale.",
                 ConvergenceWarning,
                 stacklevel=3,

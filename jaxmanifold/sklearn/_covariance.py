@@ -129,4 +129,5 @@ def _padded(a: Any, shape: tuple[int, int]) -> BCSR:
     a = a.tocsr()
     spare = (0, _bucket(int(a.nnz)) - a.nnz)
     pointers = np.pad(a.indptr, (0, shape[0] - a.shape[0]), mode="edge")
-    return BCSR((np.pad(a.data, spare), np.pad(a.indices, spare), pointers), shape=shape)
+    arrays = np.pad(a.data, spare), np.pad(a.indices, spare), pointers
+    return BCSR(jax.device_put(arrays), shape=shape)

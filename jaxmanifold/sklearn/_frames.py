@@ -2,14 +2,14 @@
 
 import numpy as np
 
-_TIE = 1e-6
+TIE = 1e-6
 _VARIMAX_STEPS = 100
 
 
 def first_largest(values: np.ndarray) -> np.ndarray:
     """Along axis 0, the index of the first value that ties with the largest."""
     top = values.max(axis=0)
-    return np.argmax(values >= top - _TIE * np.abs(top), axis=0)
+    return np.argmax(values >= top - TIE * np.abs(top), axis=0)
 
 
 def signed(x: np.ndarray) -> np.ndarray:

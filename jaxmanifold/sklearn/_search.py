@@ -2,10 +2,11 @@
 
 A plain penalty cannot give every count, because components collapse onto single features as it
 grows, and it biases the loadings that it leaves. So the penalty here spares the entries that matter
-most, as many as are wanted, and doubles until the others are zero. The spared ones are chosen anew
+most, as many as are wanted, and grows until the others are zero. The spared ones are chosen anew
 after each solve. The result is stationary, with no penalty, among frames with the same zeros.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,22 +18,30 @@ import jaxmanifold as jm
 from jaxmanifold.sklearn import _frames
 from jaxmanifold.sklearn._covariance import Centred, Covariance
 
-# The first strengths of the penalty. The rotated start is nearly sparse already, and a weak
-# penalty would let it turn back.
-_FROM_PRINCIPAL, _FROM_ROTATED = 0.1, 0.4
-_MAX_ROUNDS = 50
-_MAX_WEIGHT = 1e3
+# The first strengths of the penalty. A weak one would let a nearly sparse start turn back.
+_FROM_PRINCIPAL, _FROM_ROTATED, _FROM_SPARSE = 0.1, 0.4, 2.0
+_MAX_ROUNDS, _MAX_SURPLUS = 50, 3
+_STRONG, _MAX_WEIGHT = 8.0, 10.0
 # Variances below this share of the largest would take too many steps to resolve.
 _FAINT = 1e-6
 # A spared entry can be forced to zero by orthogonality, and then ends as noise.
 _NEGLIGIBLE = 1e-7
-_ROUGH_TOL = 1e-4
+# Solves on the way only have to rank the entries.
+_ROUGH_TOL, _ROUGH_STEPS = 1e-4, 200
 
 
 class Loadings(NamedTuple):
     x: np.ndarray
     value: float = 0.0
     status: jm.Status = jm.Status.CONVERGED
+
+    @property
+    def failed(self) -> bool:
+        return self.status != jm.Status.CONVERGED
+
+
+def is_near(count: float, target: float) -> bool:
+    return abs(count - target) <= target / 20
 
 
 def _factor(x: Array, image: Array) -> Array:
@@ -74,9 +83,10 @@ class Search:
         rank = np.sum(variances > len(squares) * np.finfo(float).eps * variances[0])
         axes = np.where(squares[:, None] > 0, self.covariance.eigenvectors[:, :rank], 0)
         self.axes = _frames.completed(_frames.signed(axes), p)
+        self.varying = int(np.count_nonzero(squares))
 
         # What a component gains over an arbitrary direction, which is what sparsity can cost it.
-        others = (squares.sum() - variances.sum()) / max(np.count_nonzero(squares) - p, 1)
+        others = (squares.sum() - variances.sum()) / max(self.varying - p, 1)
         gains = self.scale * np.maximum(variances - others, variances / 100)
         gains[rank:] = gains[rank - 1]
         self.gains = np.maximum(gains, _FAINT)
@@ -85,68 +95,110 @@ class Search:
         self.unit_weight = (self.gains.sum() if whole_rows else self.gains) / lengths
         self.rough_tol = max(_ROUGH_TOL * self.gains.min(), tol)
 
+        # A second start. Rotating changes neither a single column nor the norms of the rows.
+        self.rotated, self.rotation_keeps = None, 0.0
+        if p > 1 and not whole_rows:
+            rotated = _frames.signed(_frames.varimax(self.axes))
+            order, added = _frames.by_variance(rotated.T @ self._image(rotated))
+            self.rotated = rotated[:, order]
+            self.rotation_keeps = added.sum() / (self.scale * variances.sum())
+
     def count(self, x: np.ndarray) -> int:
         return int(np.count_nonzero(self._sizes(x)))
 
-    def penalised(self, alpha: float) -> Loadings:
-        """The solution under a plain penalty."""
-        if alpha == 0:
-            return Loadings(self.axes)
-        weight = np.minimum(alpha * self.unit_weight, _MAX_WEIGHT)
-        return self._solve(self.axes, weight * self._tilt(1e-3), self.rough_tol)
+    def count_above(self, alpha: float) -> int:
+        """How many loadings of plain PCA have squares above `alpha` times the mean square.
+
+        Unlike the count that a penalty leaves, it falls steadily as `alpha` grows.
+        """
+        p = self.axes.shape[1]
+        frames = [self.axes]
+        # Components of similar variance come mixed, and rotating parts them at almost no cost.
+        if self.rotated is not None and alpha > 0 and self.rotation_keeps > 0.95:
+            frames.append(self.rotated)
+        threshold = alpha * (p if self.whole_rows else 1) / self.varying
+        # The factor keeps equal loadings together, whatever their rounding.
+        above = (self._sizes(x) ** 2 > threshold * (1 - _NEGLIGIBLE) for x in frames)
+        return max(p, min(int(np.maximum(each.sum(axis=0), 1).sum()) for each in above))
 
     def with_count(self, count: int) -> Loadings:
         """The best loadings found, among those nearest to having `count` nonzeros."""
         if count >= self.count(self.axes):
             return Loadings(self.axes)
         found = [self._pruned(self.axes, count, _FROM_PRINCIPAL)]
-        if not self.whole_rows and self.axes.shape[1] > 1:
-            rotated = _frames.signed(_frames.varimax(self.axes))
-            order, _ = _frames.by_variance(rotated.T @ self._image(rotated))
-            found.append(self._pruned(rotated[:, order], count, _FROM_ROTATED))
-        misses = np.array([abs(self.count(each.x) - count) for each in found])
-        nearest = [each for each, miss in zip(found, misses, strict=True) if miss == misses.min()]
-        return nearest[_frames.first_largest(-np.array([each.value for each in nearest]))]
+        if self.rotated is not None:
+            found.append(self._pruned(self.rotated, count, _FROM_ROTATED))
+        # Where each feature is used once, nonzeros come in pairs. So overshoot, and keep the pairs.
+        for surplus in range(1, _MAX_SURPLUS + 1):
+            miss = self._nearest(found, count)[1]
+            if self.whole_rows or miss > 2 or is_near(count - miss, count):
+                break
+            x = self._pruned(self.axes, count + surplus, _FROM_PRINCIPAL).x
+            shared = np.count_nonzero(x, axis=1, keepdims=True) > 1
+            found.append(self._pruned(x, count, _FROM_SPARSE, pinned=shared))
+        return self._nearest(found, count)[0]
 
-    def _pruned(self, x: np.ndarray, count: int, strength: float) -> Loadings:
-        useless = np.zeros(self._sizes(x).shape, bool)
+    def _nearest(self, found: list[Loadings], count: int) -> tuple[Loadings, int]:
+        """The one to prefer, and by how much it misses `count`."""
+        ranks = [(each.failed, abs(self.count(each.x) - count)) for each in found]
+        best = [each for each, rank in zip(found, ranks, strict=True) if rank == min(ranks)]
+        return best[_frames.first_largest(-np.array([each.value for each in best]))], min(ranks)[1]
+
+    def _pruned(self, x: np.ndarray, count: int, strength: float, pinned: Any = False) -> Loadings:
+        """From `x` to `count` nonzeros. Those of `x` that `pinned` marks are spared first."""
+        quota, useless = count, np.zeros(self._sizes(x).shape, bool)
         for _ in range(_MAX_ROUNDS):
-            spared = self._spared(x, count, useless)
-            weight = np.where(spared, 0, np.minimum(strength * self.unit_weight, _MAX_WEIGHT))
-            found = self._solve(x, weight, self.rough_tol)
-            if self.count(found.x) <= count:
-                found = self._solve(found.x, weight, self.tol)
-            x, sizes = found.x, self._sizes(found.x)
-            dead = spared & (sizes < _NEGLIGIBLE)
-            if sizes[~spared].any():
+            spared = self._spared(x, quota, pinned, useless)
+            weight = np.where(spared, 0, self._weights(strength))
+            x = self._solve(x, weight, self.rough_tol, min(_ROUGH_STEPS, self.max_steps)).x
+            if (surplus := self.count(x) - count) > 0:
                 strength *= 2
-            elif dead.any():
-                useless |= dead
-                x = np.where(dead, 0, x)
-            elif (self._spared(x, count, useless) == spared).all():
+                # What outlasts a strong penalty is needed for orthogonality, so make room for it.
+                if strength > _STRONG:
+                    quota = max(quota - math.ceil(surplus / 4), x.shape[1])
+                continue
+            quota = count
+            if (self._spared(x, count, pinned, useless) != spared).any():
+                continue
+            found = self._solve(x, weight, self.tol, self.max_steps)
+            dead = spared & (self._sizes(found.x) < _NEGLIGIBLE)
+            if not dead.any() and self.count(found.x) == spared.sum():
                 return found
-        return self._solve(x, weight, self.tol)
+            x, useless, strength = np.where(dead, 0, found.x), useless | dead, 2 * strength
+        return self._solve(x, weight, self.tol, self.max_steps)
 
-    def _spared(self, x: np.ndarray, count: int, useless: np.ndarray) -> np.ndarray:
+    def _weights(self, strength: float) -> np.ndarray:
+        """One per column. Those of faint columns catch up, since strong ones pull on them."""
+        floor = self.unit_weight.max() * min(strength / _STRONG, 1) ** 3
+        return np.minimum(strength * np.maximum(self.unit_weight, floor), _MAX_WEIGHT)
+
+    def _spared(self, x: np.ndarray, count: int, pinned: Any, useless: np.ndarray) -> np.ndarray:
         """Where the `count` nonzeros should be. If `x` has too few, the best places for more."""
         if self.count(x) < count:
-            image = self._image(x)
-            pull = self._sizes(image - x @ (x.T @ image)) * ~useless
-            if not self.whole_rows:
-                # Two orthogonal columns cannot have just one feature in common.
-                used = (x != 0).astype(float)
-                pull *= used @ (used.T @ used == 0) == 0
-            merit = np.where(self._sizes(x) > 0, np.inf, pull * (pull > _NEGLIGIBLE * _FAINT))
+            merit = np.where(self._sizes(x) > 0, np.inf, self._promise(x) * ~useless)
         else:
             merit = self._sizes(x * np.sqrt(self.gains))
             if not self.whole_rows:
                 merit[_frames.first_largest(merit), np.arange(x.shape[1])] = np.inf
-        best = np.argsort(-merit / self._tilt(1e-6), axis=None, kind="stable")[:count]
+            merit[pinned & (merit > 0)] = np.inf
+        # Ties, as between duplicate features, go to the first.
+        tilt = np.linspace(1, 1 - _frames.TIE, len(x))[:, None]
+        best = np.argsort(-merit * tilt, axis=None, kind="stable")[:count]
         spared = np.zeros(merit.shape, bool)
         spared.flat[best] = True
         return spared & (merit > 0)
 
-    def _solve(self, x: np.ndarray, weight: np.ndarray, tol: float) -> Loadings:
+    def _promise(self, x: np.ndarray) -> np.ndarray:
+        """The slope of the variance at each zero that could become nonzero alone, else 0."""
+        image = self._image(x)
+        slope = self._sizes(image - x * np.sum(x * image, axis=0))
+        if not self.whole_rows:
+            # Two orthogonal columns cannot have just one feature in common.
+            used = (x != 0).astype(float)
+            slope *= used @ (used.T @ used == 0) == 0
+        return slope * (slope > _NEGLIGIBLE * _FAINT)
+
+    def _solve(self, x: np.ndarray, weight: np.ndarray, tol: float, max_steps: int) -> Loadings:
         start = self._padded(x)
         weight = np.pad(weight, ((0, len(start) - len(x)), (0, 0)), constant_values=weight.max())
         problem = jm.Problem(
@@ -156,7 +208,7 @@ class Search:
             regularizer=(jm.L21 if self.whole_rows else jm.L1)(weight),
             gradient=_gradient,
         )
-        result = jm.solve(problem, start, tol=tol, max_steps=self.max_steps)
+        result = jm.solve(problem, start, tol=tol, max_steps=max_steps)
         self.longest = max(self.longest, int(result.steps))
         x = np.asarray(result.x)[: len(x)]
         return Loadings(x, float(result.value), jm.Status(int(result.status)))
@@ -164,10 +216,6 @@ class Search:
     def _sizes(self, x: np.ndarray) -> np.ndarray:
         """The magnitudes of what is counted."""
         return np.linalg.norm(x, axis=1, keepdims=True) if self.whole_rows else np.abs(x)
-
-    def _tilt(self, slope: float) -> np.ndarray:
-        """Factors near 1 that break ties, as between duplicate features, in favour of the first."""
-        return np.linspace(1, 1 + slope, len(self.axes))[:, None]
 
     def _padded(self, x: np.ndarray) -> np.ndarray:
         return np.pad(x, ((0, self.covariance.size - len(x)), (0, 0)))
