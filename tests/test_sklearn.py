@@ -67,6 +67,7 @@ def test_without_sparsity_it_is_pca(options):
     pca, plain = SparsePCA(3, **options).fit(RAW_WINE), decomposition.PCA(3).fit(RAW_WINE)
     np.testing.assert_allclose(pca.components_, plain.components_, atol=1e-9)
     np.testing.assert_allclose(pca.explained_variance_, plain.explained_variance_)
+    assert pca.n_iter_ == 1  # scikit-learn requires at least 1
     scores = plain.transform(RAW_WINE)
     np.testing.assert_allclose(pca.transform(RAW_WINE), scores, atol=1e-7)
     np.testing.assert_allclose(pca.inverse_transform(scores), plain.inverse_transform(scores))

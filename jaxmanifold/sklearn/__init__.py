@@ -16,7 +16,7 @@ with checks.needs_extra("sklearn", "jaxmanifold.sklearn"):
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxmanifold.sklearn import _frames
-from jaxmanifold.sklearn._covariance import Centred, centre, column_means
+from jaxmanifold.sklearn._covariance import centre, column_means
 from jaxmanifold.sklearn._search import Search, is_near
 
 __all__ = ["SparsePCA"]
@@ -28,7 +28,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     """Principal components that are orthonormal and use few features each.
 
     The data is centred but not scaled. It may be an array, a data frame, or a SciPy sparse matrix,
-    which stays sparse. Shifting it, or scaling all of it alike, leaves the components unchanged.
+    which stays sparse. No option depends on its units or its origin.
 
     Args:
         n_components: At most the number of samples and of features. None takes that many.
@@ -48,7 +48,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         explained_variance_ratio_: The same, as shares of the total variance.
         mean_: The mean of each feature.
         n_components_: The number of components.
-        n_iter_: The steps of the longest solve.
+        n_iter_: The steps of the longest solve; 1 if plain PCA is the answer.
         n_features_in_: The number of features.
         feature_names_in_: Their names, if the data had any.
 
@@ -82,13 +82,13 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         m, n = X.shape
         p = self._check_parameters(m, n)
         mean = column_means(X)
-        data = centre(X, mean)
-        if total := data.column_squares().sum():
+        # Centring anew each time keeps a copy of the data out of memory while the solver compiles.
+        if total := centre(X, mean).column_squares().sum():
             with jax.enable_x64(True):
-                x, self.n_iter_ = self._loadings(data, p)
+                x, self.n_iter_ = self._loadings(X, mean, p)
         else:
-            x, self.n_iter_ = np.eye(n, p), 0
-        scores = data.times(x)
+            x, self.n_iter_ = np.eye(n, p), 1
+        scores = centre(X, mean).times(x)
         order, squares = _frames.by_variance(scores.T @ scores)
 
         self.components_ = _frames.signed(x[:, order]).T.astype(X.dtype)
@@ -155,9 +155,9 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 )
         return p
 
-    def _loadings(self, data: Centred, p: int) -> tuple[np.ndarray, int]:
+    def _loadings(self, X: Any, mean: np.ndarray, p: int) -> tuple[np.ndarray, int]:
         whole_rows = self.penalty == "l21"
-        search = Search(data, p, whole_rows, float(self.tol), self.max_iter)
+        search = Search(centre(X, mean), p, whole_rows, float(self.tol), self.max_iter)
         if self.n_nonzero is None:
             found = search.with_count(search.count_above(float(self.alpha)))
         else:

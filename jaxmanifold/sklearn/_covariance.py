@@ -83,8 +83,7 @@ class Covariance:
         else:
             self.eigenvalues, left = _leading(a @ a.T, p)
             self.eigenvectors = np.linalg.qr(a.T @ left).Q
-            a = np.pad(a, ((0, _bucket(m) - m), (0, 0)))
-            product = Partial(_factored, a, a.T)
+            product = Partial(_factored, np.pad(a.T, ((0, 0), (0, _bucket(m) - m))))
         self.product = jax.device_put(product)
 
 
@@ -92,9 +91,8 @@ def _formed(gram: Any, x: Any) -> Any:
     return (x.T @ gram).T
 
 
-def _factored(a: Any, transposed: Any, x: Any) -> Any:
-    # On CPU a thin product is fastest with the thin factor on the left.
-    return (x.T @ transposed @ a).T
+def _factored(transposed: Any, x: Any) -> Any:
+    return transposed @ (x.T @ transposed).T
 
 
 def _sparse(a: Any, transposed: Any, offset: Any, x: Any) -> Any:

@@ -71,12 +71,12 @@ class Search:
     """One fit. It counts entries of the loadings, or rows if `whole_rows`.
 
     Attributes:
-        longest: The most steps that a solve has taken.
+        longest: The most steps that a solve has taken. Plain PCA counts as one.
     """
 
     def __init__(self, data: Centred, p: int, whole_rows: bool, tol: float, max_steps: int) -> None:
         self.whole_rows, self.tol, self.max_steps = whole_rows, tol, max_steps
-        self.longest = 0
+        self.longest = 1
         self.covariance = Covariance(data, p)
         squares, variances = data.column_squares(), self.covariance.eigenvalues
         self.scale = 1 / variances[0]
