@@ -132,6 +132,7 @@ class Stiefel(Frames):
         return _RETRACTIONS[self.retraction](x, v)
 
     def inverse_retract(self, x: Array, y: Array) -> Array:
+        """The tangent v with `retract(x, v) = y`, for the polar retraction only; NaN if none."""
         if self.retraction != "polar":
             raise NotImplementedError(
                 f"Only the polar retraction has an inverse here; use Stiefel({self.n}, {self.p})."
