@@ -73,7 +73,9 @@ def test_two_derivatives_at_every_gap_between_eigenvalues(function, dtype):
         close(value, expected[0], 1e-13)
         close(slope, expected[1], 1e-12)
         close(bend, expected[2], 1e-9)
-        close(np.sum(gradient * e), np.vdot(c, expected[1]), 1e-11)
+        # This inner product can cancel, so its error is measured against its terms.
+        terms = np.vdot(np.abs(c), np.abs(expected[1]))
+        assert abs(np.sum(gradient * e) - np.vdot(c, expected[1])) <= 1e-12 * terms
         close(np.sum(forward * e), np.vdot(c, expected[2]), 1e-8)
         close(np.sum(reverse * e), np.vdot(c, expected[2]), 1e-8)
 

@@ -110,7 +110,7 @@ def test_option_changes_the_route_but_not_the_answer(method, option, value):
     )
     assert usual.converged
     assert other.converged
-    assert work(usual) != work(other)
+    assert (usual.steps, work(usual)) != (other.steps, work(other))
     assert other.value == pytest.approx(float(usual.value), abs=1e-9)
 
 

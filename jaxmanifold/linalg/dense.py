@@ -2,14 +2,30 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+_SHORT_SUM = 4
+
 
 def matmul(*factors: Array) -> Array:
     """The product, left to right. Accelerators would otherwise round float32 to fewer bits."""
-    return functools.reduce(functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), factors)
+    return functools.reduce(_product, factors)
+
+
+def _product(a: Array, b: Array) -> Array:
+    if jnp.ndim(a) == jnp.ndim(b) > 1 and 0 < a.shape[-1] == b.shape[-2] <= _SHORT_SUM:
+        return _written_out(a, b)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+@jax.jit
+def _written_out(a: Array, b: Array) -> Array:
+    """A short sum compiles into the arithmetic around it, which saves a call to a library."""
+    terms = (a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1]))
+    return functools.reduce(jnp.add, terms)
 
 
 def adjoint(a: Array) -> Array:

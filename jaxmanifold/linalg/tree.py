@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -62,6 +63,23 @@ def _real_dot(a: Array, b: Array) -> Array:
 
 def inner(u: Tree, v: Tree) -> Array:
     return total(jax.tree.map(_real_dot, u, v))
+
+
+def inners(*pairs: tuple[Tree, Tree]) -> Array:
+    """Several inner products, in one pass over their operands.
+
+    On CPU a sum of several outputs also takes in the arithmetic that forms them, which a plain sum
+    or a dot first writes out. It is vectorised only across the axes that it leaves.
+    """
+
+    def leaf_sums(*leaves: Array) -> Array:
+        terms = [jnp.real(jnp.conj(a) * b) for a, b in zip(leaves[::2], leaves[1::2], strict=True)]
+        if len(shape := terms[0].shape) > 1:
+            zeros = [np.zeros((), term.dtype) for term in terms]
+            terms = jax.lax.reduce(terms, zeros, add, [shape.index(min(shape))])
+        return jnp.sum(stacked := jnp.stack(terms), tuple(range(1, stacked.ndim)))
+
+    return total(jax.tree.map(leaf_sums, *(operand for pair in pairs for operand in pair)))
 
 
 def norm(tree: Tree) -> Array:

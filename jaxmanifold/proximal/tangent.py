@@ -84,7 +84,9 @@ def tangent_prox(
         radius = tree.norm(current.reduced_gradient) / extent
         radius = trust * (radius + (current.length + 10 * error) / typical_step)
         shift = jnp.abs(residual) / radius + eps * typical_step
-        diagonal = manifold._pair(abs_squared(x), jnp.where(current.point == 0, 0, step)) + shift
+        # With x for the point, the compiler would form these squares even when no step is needed.
+        squares, support = abs_squared(current.point), jnp.where(current.point == 0, 0, step)
+        diagonal = manifold._pair(squares, support) + shift
         jacobian = regularizer.prox_jacobian(x - step * current.reduced_gradient, step)
         krylov = conjugate_gradient(
             lambda d: manifold._pair(x, jacobian(step * manifold._normal(x, d))) + shift * d,

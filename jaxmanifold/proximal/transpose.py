@@ -66,7 +66,7 @@ class _Rows(Constrained):
         return self.frames._pair(x.T, v.T)
 
     def _normal(self, x: Array, multiplier: Array) -> Array:
-        return matmul(multiplier.T, x)
+        return matmul(jnp.conj(multiplier), x)
 
     def _violation(self, x: Array) -> Array:
         return self.frames._violation(x.T)
