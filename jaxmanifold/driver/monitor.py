@@ -8,7 +8,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.solvers.base import Context
 
-_FIRST_WINDOW = 128
+_FIRST_WINDOW = 256
 # Well above rounding level, only a window this long without progress counts as a stall.
 _PATIENT_WINDOW = 2048
 

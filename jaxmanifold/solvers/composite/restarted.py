@@ -1,8 +1,10 @@
 """The default for composite problems: accelerated tangent prox steps that find their own length.
 
 Each step takes the tangent prox step at the base point Y, extrapolates the prox points in the
-ambient space, and projects once: one gradient and one polar factor. Momentum restarts when it
-points against the prox step.
+ambient space, and projects once: one gradient and one polar factor. Momentum grows as k/(k + 2), and
+restarts when it points against the gradient; with less damping it carries a run far from a good
+start. A part of it enters after the gradient is taken, as in the heavy ball method, which allows a
+longer step.
 
 The step length answers to the curvature of the Lagrangian, which on a curved manifold can be well
 below the cost's Lipschitz constant. Successive gradients reveal it for free, but only along the
@@ -22,7 +24,6 @@ from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.composite.base import (
     CompositeSolver,
     CompositeState,
-    next_momentum,
     parts,
     start_fields,
 )
@@ -30,14 +31,15 @@ from jaxmanifold.solvers.parts.curvature import first_step
 
 # The prox step may leave the tangent space by this share of its length. Where the multiplier is
 # ill-determined, momentum can feed on that error for ever; so the share falls as the run goes on.
-_INEXACTNESS, _STEPS_TO_HALVE_IT = 0.35, 300
-# step·curvature after a drop. Full momentum is stable below 4/3, but the curvature seen is an
-# underestimate, and near that limit the stiff modes decay too slowly.
-_SAFE_PRODUCT = 0.74
+_INEXACTNESS, _STEPS_TO_HALVE_IT = 0.7, 1000
+# The share of the momentum that moves the base point.
+_LOOK_AHEAD = 0.77
+# step·curvature after a drop. Full momentum is stable below 4/(1 + 2·look-ahead), but the curvature
+# seen is an underestimate, and near that limit the stiff modes decay too slowly.
+_SAFE_PRODUCT = 1.05
 _REJECTED_PRODUCT = 2.5
 _MAX_REJECTIONS = 60
 _FASTEST_GROWTH, _SLOWEST_GROWTH = 0.5, 1e-4
-_RESTART_MOMENTUM = 1.6
 
 
 class RestartedState(CompositeState):
@@ -46,7 +48,7 @@ class RestartedState(CompositeState):
     reduced_gradient: Array  # at `base`, with `multiplier`
     step: Array
     growth: Array
-    momentum: Array
+    momentum: Array  # 1 at rest, and one more with each step since
     rejections: Array  # in a row
 
 
@@ -71,30 +73,35 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
         manifold, regularizer = parts(problem)
         base, step = state.base, jnp.minimum(state.step, regularizer._longest_step())
         share = _INEXACTNESS / (1 + state.stats.evaluations.astype(step.dtype) / _STEPS_TO_HALVE_IT)
+        coasting = jnp.where(state.momentum > 1, (1 / _LOOK_AHEAD - 1) / step, 0)
+        push = coasting * (base - state.x)
         prox = tangent_prox(
             manifold,
             regularizer,
             base,
-            state.reduced_gradient,
+            state.reduced_gradient - push,
             step,
             tolerance=lambda length: share * jnp.minimum(length, 0.1),
             active=context.active,
         )
-        # A damped fixed-point step on the multiplier is free, and spares later Newton steps.
-        multiplier = state.multiplier + prox.correction - prox.normal_part / (2 * step)
-        travel = prox.point - state.x
-        opposed = tree.inner(prox.point - base, travel) < 0
-        momentum, weight = next_momentum(jnp.where(opposed, 1, state.momentum))
-        momentum = jnp.where(opposed, _RESTART_MOMENTUM, momentum)
+        # A fixed-point step on the multiplier is free, and spares later Newton steps.
+        multiplier = state.multiplier + prox.correction - prox.normal_part / step
+        downhill, travel = (prox.point - base) / step - push, prox.point - state.x
+        square, descent = tree.inners((downhill, downhill), (downhill, travel))
+        momentum = jnp.where(descent < 0, 1, state.momentum)
+        weight = jnp.where(momentum > 1, _LOOK_AHEAD * momentum / (momentum + 2), 0)
         ahead = evaluate(problem, manifold._project_nearby(prox.point + weight * travel))
         reduced_gradient = ahead.gradient - manifold._normal(ahead.x, multiplier)
 
         # Curvature along the move, once from gradients and once from values. Values catch a
         # ridge between the two points, and a gradient that is not the cost's.
         extent, move = manifold._extent(ahead.x), ahead.x - base
-        distance = tree.norm(move) + 4 * tree.epsilon(base) * extent
-        from_gradients = tree.norm(reduced_gradient - prox.reduced_gradient) / distance
-        excess = ahead.value - state.value - tree.inner(prox.reduced_gradient, move)
+        gradient_before = prox.reduced_gradient + push
+        change = reduced_gradient - gradient_before
+        sums = tree.inners((move, move), (change, change), (gradient_before, move))
+        distance = jnp.sqrt(sums[0]) + 4 * tree.epsilon(base) * extent
+        from_gradients = jnp.sqrt(sums[1]) / distance
+        excess = ahead.value - state.value - sums[2]
         noise = context.noise(state.value, tree.norm(multiplier) * extent, extent)
         curvature = jnp.maximum(from_gradients, 2 * (excess - noise) / distance**2)
 
@@ -114,7 +121,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
             return jnp.where(accepted, new, old)
 
         return RestartedState(
-            residual=kept(prox.length / step, state.residual),
+            residual=kept(jnp.sqrt(square), state.residual),
             status=status.astype(jnp.int32),
             stats=count(state.stats, evaluations=1, inner_iterations=prox.iterations),
             x=kept(prox.point, state.x),
@@ -125,6 +132,6 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
             reduced_gradient=kept(reduced_gradient, state.reduced_gradient),
             step=next_step,
             growth=jnp.maximum(growth, _SLOWEST_GROWTH),
-            momentum=kept(momentum, jnp.ones_like(momentum)),
+            momentum=kept(momentum + 1, jnp.ones_like(momentum)),
             rejections=rejections,
         )
