@@ -17,6 +17,7 @@ from jaxmanifold.driver.implicit.rules import differentiable
 from jaxmanifold.driver.progress import check_available
 from jaxmanifold.driver.resume import ResumeState, check_fit, restored
 from jaxmanifold.driver.run import Request, Stop, fresh_state, run
+from jaxmanifold.driver.thin_products import with_thin_products
 from jaxmanifold.driver.working_form import admissible, working_form
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
@@ -141,7 +142,7 @@ def _solve(
             state = replace(start.run, solver=solver, report=report)
         else:
             state = fresh_state(problem, solver, admissible(problem, x0, allowed))
-        result = run(problem, state, request, stop, history, progress)
+        result = run(with_thin_products(problem, x0), state, request, stop, history, progress)
         x = tree.where(result.status == int(Status.BAD_START), x0, result.x)
         return replace(result, x=x, state=ResumeState(form.unpack(x), result.state))
 

@@ -1,6 +1,7 @@
 """A one-dimensional model of density functional theory."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,13 +72,33 @@ def _precondition(x: Array, v: Array, alpha: Array) -> Array:
     levels, rotation = jnp.linalg.eigh(matmul(adjoint(x), image))
     residual = jnp.sqrt(jnp.abs(tree.inner(image, image) - jnp.sum(levels**2)) / len(levels))
     # The residual is how far the levels may be off; α stands for the potential's response.
-    diagonal = 2 + jnp.maximum(potential.T - levels[:, None], 0) + residual + alpha / 5
-    # One long system: on CPU two batched solves that run at once can wait on each other for ever.
-    below = jnp.full(diagonal.shape, -1, x.dtype).at[:, 0].set(0).ravel()
-    solved = lax.linalg.tridiagonal_solve(
-        below, diagonal.astype(x.dtype).ravel(), below[::-1], matmul(v, rotation).T.reshape(-1, 1)
+    diagonal = 2 + jnp.maximum(potential - levels[None, :], 0) + residual + alpha / 5
+    # LAPACK takes the columns one by one, at half the speed; an accelerator is slow at long scans.
+    solved = lax.platform_dependent(
+        diagonal.astype(x.dtype), matmul(v, rotation), cpu=_eliminate, default=_library_solve
     )
-    return matmul(solved.reshape(diagonal.shape).T, adjoint(rotation))
+    return matmul(solved, adjoint(rotation))
+
+
+def _eliminate(diagonal: Array, rhs: Array) -> Array:
+    """tridiag(−1, diagonal, −1)⁻¹·rhs for each column. A dominant diagonal needs no pivoting."""
+
+    def down(above: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Any]:
+        ratio = 1 / (row[0] - above[0])
+        return ((ratio, (row[1] + above[1]) * ratio),) * 2
+
+    def up(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[1] + row[0] * below,) * 2
+
+    zero = jnp.zeros_like(rhs[0])
+    return lax.scan(up, zero, lax.scan(down, (zero, zero), (diagonal, rhs))[1], reverse=True)[1]
+
+
+def _library_solve(diagonal: Array, rhs: Array) -> Array:
+    below = jnp.full_like(diagonal.T, -1).at[:, 0].set(0)
+    return lax.linalg.tridiagonal_solve(below, diagonal.T, below[:, ::-1], rhs.T[..., None])[
+        ..., 0
+    ].T
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -1,6 +1,7 @@
 """Sparse principal components with orthonormal loadings."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,9 @@ from jaxmanifold.problem import Problem
 from jaxmanifold.problems._data import checked_matrix, floating
 from jaxmanifold.pytree import Struct
 from jaxmanifold.regularizers.l1 import L1
+
+# A larger A is kept once: it exceeds the caches, where a second layout saves only a tenth.
+_MOST_ENTRIES_KEPT_TWICE = 2**24
 
 
 def sparse_pca(a: ArrayLike, p: int, weight: ArrayLike) -> Problem:
@@ -37,7 +41,7 @@ def sparse_pca(a: ArrayLike, p: int, weight: ArrayLike) -> Problem:
     checks.finite("a", a)
     if (p := checks.size("p", p)) > a.shape[1]:
         raise ValueError(f"p is {p}, but a has only {a.shape[1]} columns (features).")
-    gram, start = _prepare(floating(a), p)
+    gram = _gram_of(a)
     return Problem(
         Stiefel(a.shape[1], p),
         _cost,
@@ -45,7 +49,7 @@ def sparse_pca(a: ArrayLike, p: int, weight: ArrayLike) -> Problem:
         regularizer=L1(weight),
         gradient=_gradient,
         hessian_diagonal=_hessian_diagonal,
-        start=start,
+        start=_principal_axes(gram, p),
     )
 
 
@@ -72,11 +76,12 @@ class _FactoredGram(Struct):
     transpose of A stored too.
     """
 
-    a: Array
+    a: Array | None
     a_adjoint: Array
 
     def times(self, x: Array, factor: float = 1) -> Array:
-        return matmul(factor * self._scores(x), jnp.conj(self.a)).T
+        conjugate = self.a_adjoint.T if self.a is None else jnp.conj(self.a)
+        return matmul(factor * self._scores(x), conjugate).T
 
     def energy(self, x: Array) -> Array:
         return jnp.sum(abs_squared(self._scores(x)))
@@ -103,23 +108,32 @@ def _hessian_diagonal(x: Array, gram: _Gram) -> Array:
     return -2 * gram.diagonal()[:, None]
 
 
-@functools.partial(jax.jit, static_argnames="p")
-def _prepare(a: Array, p: int) -> tuple[_Gram, Array]:
-    m, n = a.shape
-    gram: _Gram
+def _gram_of(a: Any) -> _Gram:
     # A product costs n²p through the Gram matrix, and 2mnp through A.
-    if n <= 2 * m:
-        gram = _FormedGram(matmul(adjoint(a), a))
-        start = _leading_eigenvectors(gram.matrix, p)
+    if a.shape[1] <= 2 * len(a):
+        return _FormedGram(_square(floating(a)))
+    # Transposing before the transfer spares a NumPy array one copy.
+    a_adjoint = floating(a.T.conj() if jnp.iscomplexobj(a) else a.T)
+    return _FactoredGram(floating(a) if a.size <= _MOST_ENTRIES_KEPT_TWICE else None, a_adjoint)
+
+
+@jax.jit
+def _square(a: Array) -> Array:
+    return matmul(adjoint(a), a)
+
+
+@functools.partial(jax.jit, static_argnames="p")
+def _principal_axes(gram: _Gram, p: int) -> Array:
+    gram = lax.stop_gradient(gram)
+    if isinstance(gram, _FormedGram):
+        axes = _leading_eigenvectors(gram.matrix, p)
     else:
-        gram = _FactoredGram(a, adjoint(a))
-        left = _leading_eigenvectors(matmul(a, gram.a_adjoint), p)
-        right = lax.stop_gradient(matmul(gram.a_adjoint, left))
+        right = matmul(gram.a_adjoint, _leading_eigenvectors(_square(gram.a_adjoint), p))
         # QR normalises, and completes the frame where A has fewer than p directions.
-        start = q_factor(jnp.pad(right, ((0, 0), (0, p - right.shape[1]))))
+        axes = q_factor(jnp.pad(right, ((0, 0), (0, p - right.shape[1]))))
     # With traced data that is not finite, the status should blame the cost and not the start.
-    return gram, jnp.where(tree.all_finite(start), start, jnp.eye(n, p, dtype=a.dtype))
+    return jnp.where(tree.all_finite(axes), axes, jnp.eye(*axes.shape, dtype=axes.dtype))
 
 
 def _leading_eigenvectors(matrix: Array, p: int) -> Array:
-    return jnp.linalg.eigh(lax.stop_gradient(matrix))[1][:, ::-1][:, :p]
+    return jnp.linalg.eigh(matrix)[1][:, ::-1][:, :p]

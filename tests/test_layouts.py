@@ -1,0 +1,80 @@
+"""Faster forms of products and sums give what the plain ones do."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmanifold as jm
+from jaxmanifold.driver.thin_products import with_thin_products
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import matmul
+from jaxmanifold.problem import euclidean_hessian, evaluate
+from jaxmanifold.problems import _nonlinear_eigenproblem, _sparse_pca
+
+
+def draw(seed, *shape):
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *shape))
+    return real + 1j * imaginary
+
+
+CLOSED_OVER = draw(0, 12, 16)
+EDITED = {
+    "left": lambda x, a: a @ x,
+    "right": lambda x, a: x.T @ a.T,
+    "twice": lambda x, a: a.T @ jnp.tanh(a @ x),
+    "einsum": lambda x, a: jnp.einsum("jk,ij->ki", x, a),
+    "closure": lambda x, a: CLOSED_OVER @ x,
+}
+LEFT_ALONE = {
+    "vector": lambda x, a: a @ x[:, 0],
+    "batch": lambda x, a: a.reshape(2, 6, 16) @ x,
+    "no data": lambda x, a: x @ x.T @ x,
+    "other dtype": lambda x, a: CLOSED_OVER.real @ x,
+}
+
+
+@pytest.mark.parametrize("name", [*EDITED, *LEFT_ALONE])
+def test_an_edited_cost_has_the_same_derivatives(name):
+    def cost(x, a):
+        return jnp.sum(jnp.abs((EDITED | LEFT_ALONE)[name](x, a) + 1j) ** 2)
+
+    def derivatives(problem):
+        return evaluate(problem, x), euclidean_hessian(problem, x)(v)
+
+    x, v = draw(1, 2, 16, 3) / 10
+    problem = jm.Problem(jm.Stiefel(16, 3), cost, (draw(2, 12, 16),))
+    edited = jax.jit(lambda problem: derivatives(with_thin_products(problem, x))).lower(problem)
+    assert ("optimization_barrier" in edited.as_text()) == (name in EDITED)
+    found, expected = edited.compile()(problem), jax.jit(derivatives)(problem)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11), found, expected)
+
+
+@pytest.mark.parametrize("terms", [0, 1, 4, 5])
+def test_short_and_long_products(terms):
+    a, b = draw(0, 2, 3, terms), draw(1, 1, terms, 6).real
+    np.testing.assert_allclose(matmul(a, b), a @ b, rtol=1e-13)
+
+
+def test_several_inner_products_at_once():
+    shapes = [(), (5,), (3, 7), (7, 2, 3)]
+    u, v = ([draw(seed, *shape) for shape in shapes] for seed in (0, 1))
+    expected = [sum(map(np.vdot, *pair)).real for pair in [(u, v), (v, v)]]
+    np.testing.assert_allclose(jax.jit(tree.inners)((u, v), (v, v)), expected, rtol=1e-13)
+
+
+def test_a_large_data_matrix_is_kept_once(monkeypatch):
+    monkeypatch.setattr(_sparse_pca, "_MOST_ENTRIES_KEPT_TWICE", 0)
+    a, x = draw(0, 5, 16), draw(1, 16, 3)
+    problem = jm.problems.sparse_pca(a, 3, 0.1)
+    assert sum(leaf.size for leaf in jax.tree.leaves(problem.args)) == a.size
+    np.testing.assert_allclose(evaluate(problem, x).gradient, -2 * a.conj().T @ a @ x, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "solve", [_nonlinear_eigenproblem._eliminate, _nonlinear_eigenproblem._library_solve]
+)
+def test_tridiagonal_solves_of_cpu_and_accelerators(solve):
+    diagonal, rhs = 2 + np.abs(draw(0, 9, 2)) + 0j, draw(1, 9, 2)
+    z = np.asarray(jax.jit(solve)(diagonal, rhs))
+    np.testing.assert_allclose(diagonal * z - (np.eye(9, k=1) + np.eye(9, k=-1)) @ z, rhs)
