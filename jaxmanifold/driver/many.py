@@ -13,18 +13,21 @@ from jax.typing import ArrayLike
 
 from jaxmanifold import checks
 from jaxmanifold.driver import inputs
+from jaxmanifold.driver.cores import core_count, map_over_cores
 from jaxmanifold.driver.progress import check_available, show_members
 from jaxmanifold.driver.run import Stop
 from jaxmanifold.driver.solve import MAX_STEPS, checked_start, solve
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem
-from jaxmanifold.pytree import Struct, hashable, static
+from jaxmanifold.pytree import Struct, hashable, replace, static
 from jaxmanifold.result import Result
 from jaxmanifold.solvers.base import Solver
 
 MakeProblem = Callable[[Any], Problem]
 _MAX_UPDATES = 50
+# Members differ in their steps, and with several blocks each the cores finish together.
+_BLOCKS_PER_CORE = 6
 
 
 def solve_many(
@@ -52,7 +55,8 @@ def solve_many(
             The function is compared by identity: a new lambda compiles again.
         data: An array, or a pytree of arrays.
         batch_size: How many members a device advances together, which bounds the working memory.
-            By default one on CPU, where that is fastest, and all of them on accelerators.
+            By default all of them on accelerators. On CPU one at a time is fastest, and a plain
+            call gives one to each core.
         devices: The devices to divide the members among. By default those that the inputs are
             placed on; all local ones if the inputs are not placed; one under a transformation
             or `jax.set_mesh`.
@@ -71,6 +75,9 @@ def solve_many(
     if batch_size is not None:
         batch_size = checks.size("batch_size", batch_size)
     elif (devices[0].platform if devices else jax.default_backend()) == "cpu":
+        plain = not (_under_jax(job, members) or jax.config.values["jax_disable_jit"])
+        if plain and len(devices) == 1 and core_count() > 1:
+            return _solve_on_cores(job, members)
         batch_size = 1
     return _solve_many(job, members, batch_size, devices if len(devices) > 1 else ())
 
@@ -185,12 +192,16 @@ def _checked_members(mapped: dict[str, Any]) -> dict[str, Any]:
     return members
 
 
+def _under_jax(*values: Tree) -> bool:
+    """Whether a transformation or a mesh decides how the call runs."""
+    # An array made here is traced if the caller is inside jit.
+    traced = any(map(checks.is_traced, [*jax.tree.leaves(values), jnp.zeros(())]))
+    return traced or not jax.sharding.get_abstract_mesh().empty
+
+
 def _devices_of(values: Tree) -> Sequence[Any]:
     arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
-    # An array made here is traced if the caller is inside jit.
-    if any(map(checks.is_traced, [*arrays, jnp.zeros(())])):
-        return ()
-    if not jax.sharding.get_abstract_mesh().empty:
+    if _under_jax(arrays):
         return ()
     for array in arrays:
         if array.committed:
@@ -235,6 +246,24 @@ def _solve_many(
         specs = (PartitionSpec(), split, split)
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return jax.tree.map(lambda leaf: leaf[:total], run(job, members, positions < total))
+
+
+def _solve_on_cores(job: _Job, members: dict[str, Any]) -> Result:
+    total = len(jax.tree.leaves(members)[0])
+    size = -(-total // (_BLOCKS_PER_CORE * core_count()))
+    blocks = [np.minimum(first + np.arange(size), total - 1) for first in range(0, total, size)]
+    parts = []
+    for part in map_over_cores(_solve_block, (replace(job, progress=False), members), blocks):
+        if job.progress:
+            show_members(total, min(size, total - size * len(parts)), part)
+        parts.append(part)
+    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
+    return jax.device_put(joined, part.status.sharding if part.status.committed else None)
+
+
+@jax.jit
+def _solve_block(job: _Job, members: dict[str, Any], positions: Array) -> Result:
+    return lax.map(lambda at: job.solve(**jax.tree.map(lambda leaf: leaf[at], members)), positions)
 
 
 @jax.jit
