@@ -1,4 +1,4 @@
-"""Times every contestant on every problem, and prints a Markdown table.
+"""Times every contestant on every problem, and writes a Markdown table and a plot.
 
 Each contestant has a process of its own. They take turns, one solve at a time, so that a slow
 spell of the machine falls on all of them.
@@ -8,18 +8,33 @@ import argparse
 import contextlib
 import dataclasses
 import functools
+import math
 import multiprocessing
 import os
 import statistics
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 from bench.checker import Verdict, judge
 from bench.contestants import CONTESTANTS, OURS, Solve, able_to_solve
 from bench.instances import INSTANCES, Matrix
+from bench.peers_plot import save_plot
 
 _TURNS = 7
 _SECONDS_EACH = 8.0
+_COLUMNS = (
+    "Problem",
+    "Seed",
+    "Ours, ms",
+    "Compile, s",
+    "Solves to repay it",
+    "Peers, ms",
+    "Lead",
+    "Our F",
+    "Above the peers' best",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +73,8 @@ def _race(pools: dict[str, ProcessPoolExecutor], problem: str, seed: int) -> dic
     }
 
 
-def _rows(problem: str, seeds: int) -> list[float]:
-    """Print one row for each seed, and return our leads."""
+def _rows(problem: str, seeds: int, write: Callable[[str], None]) -> list[float]:
+    """Write one row for each seed, and return our leads."""
     context, leads = multiprocessing.get_context("spawn"), []
     with contextlib.ExitStack() as stack:
         pools = {
@@ -73,17 +88,22 @@ def _rows(problem: str, seeds: int) -> list[float]:
             finished = {n: e for n, e in peers.items() if e.verdict.value == e.verdict.value}
             fastest = min(finished, key=lambda name: finished[name].seconds)
             leads.append(finished[fastest].seconds / ours.seconds)
+            if seed == 0:
+                compiling = ours.first_call - ours.seconds
+            saved = finished[fastest].seconds - ours.seconds
+            lowest = min(entry.verdict.value for entry in finished.values())
             cells = [
                 problem,
                 str(seed),
                 _time(ours),
-                f"{ours.first_call - ours.seconds:.1f}" if seed == 0 else "",
+                f"{compiling:.1f}" if seed == 0 else "",
+                str(math.ceil(compiling / saved)) if saved > 0 else "never",
                 ", ".join(f"{name} {_time(entry)}" for name, entry in peers.items()),
                 f"{leads[-1]:.2f}",
                 f"{ours.verdict.value:.7g}",
-                f"{min(entry.verdict.value for entry in finished.values()):.7g}",
+                f"{(ours.verdict.value - lowest) / abs(lowest):+.3%}",
             ]
-            print(f"| {' | '.join(cells)} |", flush=True)
+            write(f"| {' | '.join(cells)} |")
     return leads
 
 
@@ -95,6 +115,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"some of {', '.join(INSTANCES)}; default all")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--output", type=Path, default=Path("build/bench"), help="a folder")
     options = parser.parse_args()
     if unknown := set(options.problems) - set(INSTANCES):
         parser.error(f"unknown problems: {', '.join(sorted(unknown))}")
@@ -104,15 +125,24 @@ def main() -> None:
         os.environ.pop(name, None)
     os.environ["MALLOC_TRIM_THRESHOLD_"] = os.environ["MALLOC_MMAP_THRESHOLD_"] = str(2**30)
 
-    print("| Problem | Seed | Ours, ms | Compile, s | Peers, ms | Lead | Our F | Peers' best F |")
-    print("| --- " * 8 + "|")
-    leads = {
-        problem: statistics.geometric_mean(_rows(problem, options.seeds))
-        for problem in options.problems or INSTANCES
-    }
-    print("\n† short of the tolerance, by the checker. Lead: the fastest peer's time over ours.")
-    print("Geometric means:", ", ".join(f"{name} {lead:.2f}" for name, lead in leads.items()))
-    print(f"Overall: {statistics.geometric_mean(leads.values()):.2f}")
+    lines = []
+
+    def write(line: str) -> None:
+        print(line, flush=True)
+        lines.append(line)
+
+    write(f"| {' | '.join(_COLUMNS)} |")
+    write("| --- " * len(_COLUMNS) + "|")
+    leads = {name: _rows(name, options.seeds, write) for name in options.problems or INSTANCES}
+    means = {name: statistics.geometric_mean(seeds) for name, seeds in leads.items()}
+    write("\n† short of the tolerance, by the checker. Lead: the fastest peer's time over ours.")
+    write("Geometric means: " + ", ".join(f"{name} {lead:.2f}" for name, lead in means.items()))
+    write(f"Overall: {statistics.geometric_mean(means.values()):.2f}")
+
+    options.output.mkdir(parents=True, exist_ok=True)
+    (options.output / "peers.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    save_plot(leads, options.output / "peers.png")
+    print(f"Wrote peers.md and peers.png in {options.output}.")
 
 
 if __name__ == "__main__":

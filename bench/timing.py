@@ -20,6 +20,16 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float, float]
     return result, best, max(seconds[0] - best, 0)
 
 
+def raced(calls: list[Callable[[], Any]], turns: int = 9) -> list[float]:
+    """The best time of each call. They take turns, so that a slow spell falls on all of them."""
+    seconds = []
+    for call in calls * turns:
+        began = time.perf_counter()
+        jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - began)
+    return [min(seconds[index :: len(calls)]) for index in range(len(calls))]
+
+
 def peak_gigabytes() -> float:
     """The most memory that this process has held so far."""
     unit = 1 if sys.platform == "darwin" else 1024

@@ -1,0 +1,184 @@
+"""What a solve costs beyond its products: a caller's own cost, compiling, large steps, memory.
+
+Each section runs in fresh processes, and prints a Markdown table.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import jaxmanifold as jm
+from bench.instances import INSTANCES, Instance, Matrix
+from bench.timing import peak_gigabytes, print_header, print_row, raced
+
+jax.config.update("jax_enable_x64", True)
+
+_WEIGHT = 2.0
+_FEW_STEPS, _MORE_STEPS = 20, 120
+
+
+def _variance(x: Array, a: Array) -> Array:
+    return -jnp.sum((a @ x) ** 2)
+
+
+def _misfit(v: Array, c: Array) -> Array:
+    return jnp.sum((v @ v.T) ** 2) / 2 - jnp.sum(v * (v @ c))
+
+
+def _inverse_gram(v: Array, z: Array, c: Array) -> Array:
+    inverse = jnp.linalg.inv(v @ v.T + 1e-4 * v.shape[1] / len(v) * jnp.eye(len(v)))
+    step, normal = inverse @ z, inverse @ v
+    return step - normal * jnp.sum(v * step, 0) / jnp.sum(v * normal, 0)
+
+
+def _ready_made(instance: Instance, data: Matrix, **options: Any) -> jm.Problem:
+    return getattr(jm.problems, instance.builder)(data, *instance.arguments[1:], **options)
+
+
+def _own(instance: Instance, data: Matrix, **options: Any) -> jm.Problem:
+    if not instance.weight:
+        return jm.Problem(jm.Oblique(*instance.start.shape), _misfit, (data,), **options)
+    term = jm.L1(instance.weight)
+    return jm.Problem(jm.Stiefel(*instance.start.shape), _variance, (data,), regularizer=term)
+
+
+def _in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def own_costs() -> None:
+    def seconds(name: str, *makers: Callable[..., jm.Problem]) -> np.ndarray:
+        instances = [INSTANCES[name](seed)[0] for seed in range(3)]
+
+        @functools.partial(jax.jit, static_argnums=0)
+        def solve(make: Callable[..., jm.Problem], data: Matrix, x0: Matrix) -> Array:
+            result = jm.solve(make(instances[0], data), x0, tol=instances[0].tol)
+            return jnp.where(result.converged, result.x, jnp.nan)
+
+        times = []
+        for instance in instances:
+            given = instance.arguments[0], instance.start
+            calls = [functools.partial(solve, make, *given) for make in makers]
+            if not all(np.isfinite(call()).all() for call in calls):
+                raise RuntimeError(f"{name} did not converge.")
+            times.append(raced(calls))
+        return np.exp(np.log(times).mean(axis=0))
+
+    bare = functools.partial(_ready_made, preconditioner=None)
+    helped = functools.partial(_own, preconditioner=_inverse_gram)
+    print_header("Problem", "Ready-made, ms", "Own cost, ms", "Ratio")
+    for label, ready_made, own in [
+        ("S1", _ready_made, _own),
+        ("S2", _ready_made, _own),
+        ("N1", _ready_made, _own),
+        ("N1, both preconditioned", _ready_made, helped),
+        ("N1, neither preconditioned", bare, _own),
+    ]:
+        theirs, mine = 1e3 * seconds(label[:2], ready_made, own)
+        print_row(label, f"{theirs:.1f}", f"{mine:.1f}", f"{mine / theirs:.2f}")
+
+
+def _first_calls(name: str) -> tuple[float, float, float]:
+    instance = INSTANCES[name](0)[0]
+
+    @jax.jit
+    def bare_loop(x: Array, data: Array) -> Array:
+        gradient = jax.grad(_variance if instance.weight else _misfit)
+        return lax.fori_loop(0, 10, lambda _, x: x - 1e-3 * gradient(x, data), x)
+
+    # The first program of a process also pays for starting the compiler.
+    jax.block_until_ready(jnp.ones(3) + 1)
+    times = [time.perf_counter()]
+    problem = jax.block_until_ready(_ready_made(instance, instance.arguments[0]))
+    times.append(time.perf_counter())
+    jax.block_until_ready(jm.solve(problem, instance.start, tol=instance.tol))
+    times.append(time.perf_counter())
+    jax.block_until_ready(bare_loop(instance.start, instance.arguments[0]))
+    times.append(time.perf_counter())
+    return tuple(np.diff(times))
+
+
+def first_calls() -> None:
+    print_header("Problem", "Building it, s", "First solve, s", "Bare gradient loop, s", "Multiple")
+    for name in ("S1", "N1"):
+        runs = np.array([_in_a_new_process(_first_calls, name) for _ in range(5)])
+        building, solving, bare = np.median(runs, axis=0)
+        spread = f"{solving:.2f} ({runs[:, 1].min():.2f} to {runs[:, 1].max():.2f})"
+        print_row(name, f"{building:.2f}", spread, f"{bare:.3f}", f"{solving / bare:.0f}")
+
+
+def _samples(m: int, n: int) -> Matrix:
+    """Standardised in place, so that there is only ever one copy."""
+    a = np.random.default_rng(0).standard_normal((m, n))
+    a -= a.mean(axis=0)
+    a /= np.sqrt(np.einsum("ij,ij->j", a, a))
+    return a
+
+
+@jax.jit
+def _products(rows: Array, a: Array, transpose: Array) -> Array:
+    """The fastest layout that we know, whatever the solver uses."""
+    scale = len(a) / a.shape[1]
+    return lax.fori_loop(0, _FEW_STEPS, lambda _, x: (scale * (x @ transpose)) @ a, rows)
+
+
+def _step_and_products(m: int, n: int, p: int) -> tuple[float, float, float]:
+    a = jnp.asarray(_samples(m, n))
+    problem = jm.problems.sparse_pca(a, p, _WEIGHT)
+    run = jax.jit(lambda problem, steps: jm.solve(problem, tol=0, max_steps=steps))
+    operands = problem.start.T, a, a.T
+    calls = [functools.partial(run, problem, steps) for steps in (_FEW_STEPS, _MORE_STEPS)]
+    short, long, products = raced([*calls, lambda: _products(*operands)], turns=5)
+    if (steps := int(calls[1]().steps)) < _MORE_STEPS:
+        raise RuntimeError(f"The run ended after {steps} steps.")
+    memory = run.lower(problem, steps).compile().memory_analysis()
+    size = memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
+    return (long - short) / (_MORE_STEPS - _FEW_STEPS), products / _FEW_STEPS, size
+
+
+def steps() -> None:
+    print_header("A", "p", "Step, ms", "Its two products, ms", "Ratio", "Program's memory, MB")
+    for m, n, p in [(320, 2_400, 8), (320, 24_000, 8), (320, 240_000, 8)]:
+        step, products, size = _in_a_new_process(_step_and_products, m, n, p)
+        figures = f"{1e3 * step:.2f}", f"{1e3 * products:.2f}", f"{step / products:.2f}"
+        print_row(f"{m:,}×{n:,}", p, *figures, f"{size / 1e6:.0f}")
+
+
+def _large_solve(m: int, n: int, p: int) -> tuple[Any, ...]:
+    a = _samples(m, n)
+    began = time.perf_counter()
+    result = jm.solve(jm.problems.sparse_pca(a, p, _WEIGHT), tol=1e-4 * (n * p) ** 0.5)
+    status, peak = jm.Status(int(result.status)).name, peak_gigabytes()
+    seconds, multiple = time.perf_counter() - began, peak * 1e9 / a.nbytes
+    return status, int(result.steps), f"{seconds:.0f}", f"{peak:.2f}", f"{multiple:.2f}"
+
+
+def memory() -> None:
+    print_header("A", "p", "Status", "Steps", "Seconds", "Peak of the process, GB", "Multiple of A")
+    print_row("1,280×96,000", 16, *_in_a_new_process(_large_solve, 1280, 96_000, 16))
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in (own_costs, first_calls, steps, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("section", nargs="?", choices=sections, help="default: all")
+    chosen = parser.parse_args().section
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for name in [chosen] if chosen else sections:
+        _in_a_new_process(sections[name])
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    main()
