@@ -29,6 +29,7 @@ check-install: $(VENV)/extra-test
 
 bench: $(VENV)/extra-bench
 	$(BIN)/python -m bench.run
+	$(BIN)/python -m bench.overheads
 
 reproduce: $(VENV)/extra-bench
 	$(BIN)/python -m bench.reproduce

@@ -1,8 +1,8 @@
 """The default for composite problems: accelerated tangent prox steps that find their own length.
 
 Each step takes the tangent prox step at the base point Y, extrapolates the prox points in the
-ambient space, and projects once: one gradient and one polar factor. Momentum grows as k/(k + 2), and
-restarts when it points against the gradient; with less damping it carries a run far from a good
+ambient space, and projects once: one gradient and one polar factor. Momentum grows as k/(k + 2),
+and restarts when it points against the gradient; with less damping it carries a run far from a good
 start. A part of it enters after the gradient is taken, as in the heavy ball method, which allows a
 longer step.
 
@@ -86,11 +86,12 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
         )
         # A fixed-point step on the multiplier is free, and spares later Newton steps.
         multiplier = state.multiplier + prox.correction - prox.normal_part / step
-        downhill, travel = (prox.point - base) / step - push, prox.point - state.x
-        square, descent = tree.inners((downhill, downhill), (downhill, travel))
+        downhill = (prox.point - base) / step - push
+        square, descent = tree.inners((downhill, downhill), (downhill, prox.point - state.x))
         momentum = jnp.where(descent < 0, 1, state.momentum)
         weight = jnp.where(momentum > 1, _LOOK_AHEAD * momentum / (momentum + 2), 0)
-        ahead = evaluate(problem, manifold._project_nearby(prox.point + weight * travel))
+        extrapolated = (1 + weight) * prox.point - weight * state.x
+        ahead = evaluate(problem, manifold._project_nearby(extrapolated))
         reduced_gradient = ahead.gradient - manifold._normal(ahead.x, multiplier)
 
         # Curvature along the move, once from gradients and once from values. Values catch a
