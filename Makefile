@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 
 OLDEST_JAX := $(shell sed -n 's/^dependencies.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 
-.PHONY: demo test lint docs notebooks check-install bench reproduce
+.PHONY: demo test test-slow lint docs notebooks check-install bench reproduce
 
 demo: $(VENV)/extra-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
+
+test-slow: $(VENV)/extra-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m slow
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .

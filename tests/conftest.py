@@ -1,7 +1,10 @@
 import os
 
 # Compiling takes most of the suite's time, and these flags cut it to a third.
-FAST_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+FAST_COMPILE = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 os.environ.setdefault("XLA_FLAGS", FAST_COMPILE)
 
 import jax  # noqa: E402

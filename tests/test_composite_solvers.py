@@ -36,6 +36,7 @@ FRAME = np.linalg.qr(oracle.gaussian(np.random.default_rng(0), (64, 4)))[0]
 LOWEST_MODES = 1.4239174526
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FOR_MODES)
 def test_compressed_modes(name):
     result = jm.solve(MODES, FRAME, FOR_MODES[name])
@@ -48,6 +49,7 @@ def test_compressed_modes(name):
     assert np.mean(x == 0) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_VARIANTS)
 def test_sparse_pca(name):
     problem = jm.problems.sparse_pca(oracle.standardised_gaussian(0, 40, 3000), 4, 2.0)

@@ -43,6 +43,7 @@ def test_closed_form_in_the_weight(mode):
     np.testing.assert_allclose(dx, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def composite(answer):
         return jax.jit(jax.hessian(lambda w: jnp.append(*answer(w[0], V + w[1] * U))))
@@ -198,6 +199,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_forward_and_reverse_match_finite_differences(family, complex_):

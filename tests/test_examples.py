@@ -7,6 +7,7 @@ import pytest
 from tests import scripts
 
 
+@pytest.mark.slow
 def test_demo(tmp_path):
     output = scripts.run("examples/demo.py", tmp_path / "demo.png")
     assert output.count("Result: CONVERGED") == 2

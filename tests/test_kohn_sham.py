@@ -49,6 +49,7 @@ def energy(problem, x):
     return problem.cost(x, *problem.args)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["H2", "CH4", "H2O", "Si2"])
 def test_reaches_the_reference_energy(name):
     result = jm.solve(kohn_sham(*SYSTEMS[name].arguments))

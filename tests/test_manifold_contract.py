@@ -246,6 +246,7 @@ def test_log_inverts_exp_and_distance_is_its_length(case):
     close([case.distance(x, y), case.distance(y, x)], case.inner(x, v, v) ** 0.5)
 
 
+@pytest.mark.slow
 @needs("log")
 def test_gradient_of_the_squared_distance(case):
     manifold, x = case.manifold, case.x

@@ -162,6 +162,7 @@ def test_special_unitary_log_has_trace_zero():
         assert np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 @each_field
 @pytest.mark.parametrize(
     "manifold", [jm.Sphere(3), jm.Grassmann(4, 2), jm.SpecialOrthogonal(3), jm.SPD(2)], ids=str

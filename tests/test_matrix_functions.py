@@ -48,6 +48,7 @@ def block_derivatives(reference, a, e, f):
     return ef[:, :n], ef[:, n : 2 * n], (ef + fe)[:, 2 * n :]
 
 
+@pytest.mark.slow
 @each_function
 @each_field
 def test_two_derivatives_at_every_gap_between_eigenvalues(function, dtype):

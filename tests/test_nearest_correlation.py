@@ -22,6 +22,7 @@ def with_entries(matrix, value, *places):
     return matrix
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rank", "value"), [(5, 3106.9856516106), (10, 748.1708519389), (20, 123.3528896042)]
 )

@@ -11,6 +11,7 @@ def laplacian(n):
     return 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p", "alpha", "value"),
     [

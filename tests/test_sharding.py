@@ -7,12 +7,14 @@ import pytest
 from tests import scripts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", ["rows", "batch", "explicit_axes"])
 def test_four_devices(check):
     flags = "--xla_force_host_platform_device_count=4"
     assert "passed" in scripts.run("-m", "tests.sharded", check, xla_flags=flags)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -22,6 +22,7 @@ def walk(solver, start, steps, scale=1.0):
     return results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e12])
 @pytest.mark.parametrize("solver", [jm.ARNT(warm_steps=0), jm.TrustRegion()], ids=["ARNT", "RTR"])
 def test_newton_methods_converge_superlinearly(solver, scale):

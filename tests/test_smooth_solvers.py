@@ -132,6 +132,7 @@ def embedded_cost(x, a, b, c):
     return trace(x["span"], a, None) - jnp.vdot(b, x["turn"]) - jnp.vdot(c, x["units"])
 
 
+@pytest.mark.slow
 def test_product_of_embedded_manifolds(solver):
     rng = np.random.default_rng(3)
     a, b, c = hermitian(rng, 6, True), np.diag([3.0, 2, -1]), rng.standard_normal((2, 4))
@@ -154,6 +155,7 @@ def curved_cost(x, a, b, c):
     return likelihood + trace(frame, a, None) + jnp.sum((low_rank.dense() - c) ** 2)
 
 
+@pytest.mark.slow
 def test_product_of_other_metrics_and_factored_points(solver):
     rng = np.random.default_rng(4)
     a, root, c = hermitian(rng, 5), rng.standard_normal((5, 8)), rng.standard_normal((6, 4))

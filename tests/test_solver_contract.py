@@ -41,6 +41,7 @@ SOLVERS = {
     "ProxGD": Row(jm.ProxGD(), True, stiefel=False),
     "ProxSSN": Row(jm.ProxSSN(), True, stiefel=False),
 }
+VARIANTS = ("TRQH", "ManPG adaptive", "SLPG without a term")
 
 D = np.diag(np.arange(1.0, 11))
 U = np.ones(10) / 10**0.5
@@ -50,7 +51,12 @@ V = np.array([3, 2, 1, 0.2, 0.1, 0.1, 0, 0, -0.1, -0.3])
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in SOLVERS],
+    params=[
+        pytest.param(
+            name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name in VARIANTS)]
+        )
+        for name in SOLVERS
+    ],
 )
 def solver(request):
     return SOLVERS[request.param]
@@ -248,6 +254,7 @@ def frame_cost(x, a, b):
     return jnp.real(jnp.vdot(x, a @ x - b))
 
 
+@pytest.mark.slow
 def test_complex_frames(solver):
     manifold = (jm.Stiefel if solver.stiefel else jm.Oblique)(12, 3)
     term = jm.L1(1.0) if solver.composite else None

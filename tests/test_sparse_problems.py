@@ -15,6 +15,7 @@ def modes_gradient(x, potential=0.0):
     return stiffness * (2 * x - np.roll(x, 1, 0) - np.roll(x, -1, 0)) + 2 * potential * x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p", "weight", "best"),
     [
@@ -37,6 +38,7 @@ def test_compressed_modes_values(n, p, weight, best):
     assert np.mean(result.x == 0) > 0.5
 
 
+@pytest.mark.slow
 def test_ten_modes_from_a_random_start():
     start = np.linalg.qr(np.random.default_rng(0).standard_normal((1024, 10)))[0]
     result = jm.solve(jm.problems.compressed_modes(1024, 10, 0.1), start, tol=1e-5)
@@ -69,6 +71,7 @@ def test_sparse_pca_from_the_singular_vectors(shape, p, weight, value):
     assert result.value == pytest.approx(value, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "p", "weight", "seeds", "mean", "spread", "sparsity"),
     [
