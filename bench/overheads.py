@@ -23,8 +23,7 @@ from bench.timing import peak_gigabytes, print_header, print_row, raced
 
 jax.config.update("jax_enable_x64", True)
 
-_WEIGHT = 2.0
-_FEW_STEPS, _MORE_STEPS = 20, 120
+_FEW_STEPS, _MORE_STEPS = 20, 100
 
 
 def _variance(x: Array, a: Array) -> Array:
@@ -126,6 +125,12 @@ def _samples(m: int, n: int) -> Matrix:
     return a
 
 
+def _sparse_pca(a: Any, p: int) -> jm.Problem:
+    """The penalty is about 0.9 of the leading variance, as in S1, and keeps half of the entries."""
+    m, n = a.shape
+    return jm.problems.sparse_pca(a, p, 1.17 * (1 + (n / m) ** 0.5) ** 2 / n**0.5)
+
+
 @jax.jit
 def _products(rows: Array, a: Array, transpose: Array) -> Array:
     """The fastest layout that we know, whatever the solver uses."""
@@ -135,7 +140,7 @@ def _products(rows: Array, a: Array, transpose: Array) -> Array:
 
 def _step_and_products(m: int, n: int, p: int) -> tuple[float, float, float]:
     a = jnp.asarray(_samples(m, n))
-    problem = jm.problems.sparse_pca(a, p, _WEIGHT)
+    problem = _sparse_pca(a, p)
     run = jax.jit(lambda problem, steps: jm.solve(problem, tol=0, max_steps=steps))
     operands = problem.start.T, a, a.T
     calls = [functools.partial(run, problem, steps) for steps in (_FEW_STEPS, _MORE_STEPS)]
@@ -158,14 +163,15 @@ def steps() -> None:
 def _large_solve(m: int, n: int, p: int) -> tuple[Any, ...]:
     a = _samples(m, n)
     began = time.perf_counter()
-    result = jm.solve(jm.problems.sparse_pca(a, p, _WEIGHT), tol=1e-4 * (n * p) ** 0.5)
+    result = jm.solve(_sparse_pca(a, p), tol=1e-4 * (n * p) ** 0.5)
     status, peak = jm.Status(int(result.status)).name, peak_gigabytes()
     seconds, multiple = time.perf_counter() - began, peak * 1e9 / a.nbytes
-    return status, int(result.steps), f"{seconds:.0f}", f"{peak:.2f}", f"{multiple:.2f}"
+    zeros = f"{np.mean(result.x == 0):.0%}"
+    return status, int(result.steps), zeros, f"{seconds:.0f}", f"{peak:.2f}", f"{multiple:.2f}"
 
 
 def memory() -> None:
-    print_header("A", "p", "Status", "Steps", "Seconds", "Peak of the process, GB", "Multiple of A")
+    print_header("A", "p", "Status", "Steps", "Zeros", "Seconds", "Peak, GB", "Multiple of A")
     print_row("1,280×96,000", 16, *_in_a_new_process(_large_solve, 1280, 96_000, 16))
 
 

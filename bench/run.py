@@ -23,7 +23,8 @@ from bench.instances import INSTANCES, Matrix
 from bench.peers_plot import save_plot
 
 _TURNS = 7
-_SECONDS_EACH = 8.0
+_SECONDS_EACH = 6.0
+_CALLS_IN_A_TURN, _SHORT = 3, 0.3
 _COLUMNS = (
     "Problem",
     "Seed",
@@ -64,8 +65,12 @@ def _race(pools: dict[str, ProcessPoolExecutor], problem: str, seed: int) -> dic
             if len(times[name]) < 2 or sum(times[name][1:]) < _SECONDS_EACH:
                 # The last contestant's threads spin for a while after it has finished.
                 time.sleep(0.2)
-                seconds, points[name] = pool.submit(_timed, name, problem, seed).result()
-                times[name].append(seconds)
+                # Idle cores wake slowly, so a short solve is called several times in a row.
+                for _ in range(_CALLS_IN_A_TURN):
+                    seconds, points[name] = pool.submit(_timed, name, problem, seed).result()
+                    times[name].append(seconds)
+                    if seconds > _SHORT:
+                        break
     instances = INSTANCES[problem](seed)
     return {
         name: Entry(min(times[name]), times[name][0], judge(instances, points[name]))

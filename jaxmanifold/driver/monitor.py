@@ -8,7 +8,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.solvers.base import Context
 
-_FIRST_WINDOW = 256
+_FIRST_WINDOW = 128
 # Well above rounding level, only a window this long without progress counts as a stall.
 _PATIENT_WINDOW = 2048
 
@@ -65,17 +65,25 @@ class Monitor(Struct):
         descended = self.value_at_checkpoint - report.value > 16 * tree.epsilon(
             report.value
         ) * jnp.abs(report.value)
-        improved = self.lowest_residual < 0.9 * self.residual_at_checkpoint
         at_rounding = self.lowest_residual <= 30 * report.rounding
         hopeless = at_rounding | (self.window >= _PATIENT_WINDOW)
+        return replace(
+            self._rescaled(report).with_next_window(steps),
+            value_at_checkpoint=jnp.fmin(report.value, self.value_at_checkpoint),
+            stalled=hopeless & ~descended & ~self.improved,
+        )
+
+    @property
+    def improved(self) -> Array:
+        return self.lowest_residual < 0.9 * self.residual_at_checkpoint
+
+    def with_next_window(self, steps: Array) -> "Monitor":
         window = jnp.minimum(2 * self.window, 2**24)
         return replace(
-            self._rescaled(report),
+            self,
             checkpoint=steps + window,
             window=window,
             residual_at_checkpoint=self.lowest_residual,
-            value_at_checkpoint=jnp.fmin(report.value, self.value_at_checkpoint),
-            stalled=hopeless & ~descended & ~improved,
         )
 
     def _rescaled(self, report: Report) -> "Monitor":

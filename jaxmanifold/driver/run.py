@@ -126,6 +126,13 @@ def _round(
         monitor, lowest_residual=jnp.fmin(monitor.lowest_residual, stretch.lowest_residual)
     )
 
+    # Polishing far from a solution is dear, and a falling residual already rules out a stall.
+    at_checkpoint = ~first & (steps == monitor.checkpoint)
+    promised = state.residual <= monitor.target(tolerance)
+    waved_on = at_checkpoint & monitor.improved & ~promised & (problem.regularizer is not None)
+    watched = carry.history is not None or carry.steps_to_update is not None
+    ending = (steps >= last_step) | stretch.stopped | (state.status != RUNNING)
+
     x, subgradient = state.candidate()
     if problem.regularizer is None and subgradient is not None:
         x, subgradient = problem.manifold.project(x), None
@@ -141,18 +148,18 @@ def _round(
         curvature=monitor.curvature,
         reach=reach,
         as_given=first,
-        active=active,
+        active=active & (~waved_on | ending | watched),
     )
     # A resumed run whose problem has changed starts again from its point, like a new one.
     begins = first & ~_same_problem(measured, before.report)
     report = tree.where(begins | (~first & measured.finite), measured, before.report)
 
-    promised = begins | (state.residual <= monitor.target(tolerance))
-    at_checkpoint = ~first & (steps == monitor.checkpoint)
+    promised, at_checkpoint = promised | begins, at_checkpoint & ~waved_on
     after_promise = monitor.after_promise(report, state.residual, tolerance)
     certified = tolerance.met(problem, report)
     monitor = tree.where(promised & ~first & ~certified, after_promise, monitor)
     monitor = tree.where(at_checkpoint, monitor.after_checkpoint(report, steps), monitor)
+    monitor = tree.where(waved_on, monitor.with_next_window(steps), monitor)
     monitor = tree.where(begins, Monitor.start(report, steps, reach), monitor)
     context = monitor.context(tolerance, active & begins & report.finite)
     state = lax.cond(begins, lambda: solver._init(problem, report.sample, context), lambda: state)

@@ -64,13 +64,15 @@ def compressed_modes(
 
 
 def _cost(x: Array, stiffness: Array, potential: Array | None) -> Array:
-    return tree.inner(x, _gradient(x, stiffness, potential)) / 2
+    # Modes are rows here, as the default solver holds them, so that nothing is transposed.
+    return tree.inner(x.T, _gradient(x, stiffness, potential).T) / 2
 
 
 def _gradient(x: Array, stiffness: Array, potential: Array | None) -> Array:
     # Differences of neighbours first: they are exact for a smooth mode.
-    kinetic = stiffness * ((x - jnp.roll(x, 1, axis=0)) + (x - jnp.roll(x, -1, axis=0)))
-    return kinetic if potential is None else kinetic + 2 * potential[:, None] * x
+    modes = x.T
+    kinetic = stiffness * ((modes - jnp.roll(modes, 1, 1)) + (modes - jnp.roll(modes, -1, 1)))
+    return (kinetic if potential is None else kinetic + 2 * potential[None, :] * modes).T
 
 
 def _hessian_diagonal(x: Array, stiffness: Array, potential: Array | None) -> Array:
