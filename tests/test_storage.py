@@ -72,6 +72,15 @@ def test_released_samples_resume(path):
     np.testing.assert_allclose(result.x, shrunk / np.linalg.norm(shrunk), atol=1e-8)
 
 
+def test_a_released_sample_over_transposed_frames_resumes():
+    """It holds twenty steps of the default solver on `modes()`."""
+    with np.load(Path(__file__).parent / "stored/format-1/frames/default-l1.npz") as stored:
+        result = jm.solve(modes(), state=stored, tol=1e-6)
+    assert result.converged
+    assert result.steps > 20
+    assert result.value == pytest.approx(float(jm.solve(modes(), tol=1e-6).value), abs=1e-9)
+
+
 def test_a_state_that_does_not_fit_is_refused():
     smooth = sample_problem(False)
     state = jm.solve(smooth, START, max_steps=2).state
@@ -92,3 +101,14 @@ def test_a_state_that_does_not_fit_is_refused():
             jm.solve(problem, solver=solver, state=given)
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         jm.solve(smooth, state=arrays)
+
+
+def test_a_break_at_a_checkpoint_leaves_the_course_of_a_run():
+    """An unbroken run is not measured at step 128, where its residual is still falling."""
+    whole = jm.solve(modes(), key=jax.random.key(0))
+    part = jm.solve(modes(), key=jax.random.key(0), max_steps=128)
+    assert part.status == jm.Status.MAX_STEPS
+    assert part.feasibility < 1e-12
+    resumed = jm.solve(modes(), state=part.state)
+    assert resumed.steps == whole.steps
+    np.testing.assert_allclose(resumed.x, whole.x, atol=1e-12)
