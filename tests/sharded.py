@@ -87,8 +87,11 @@ def explicit_axes():
         return jm.Problem(jm.Stiefel(N, 3), variance, (scale * A.T,), start=START)
 
     np.testing.assert_allclose(jm.solve_many(make, scales).value, expected)
+    by_samples = jax.device_put(A.T, NamedSharding(mesh, PartitionSpec(None, "rows")))
     with jax.set_mesh(mesh):
         np.testing.assert_allclose(jm.solve_many(make, np.ones(4)).value, expected)
+        closed = jm.Problem(jm.Stiefel(N, 3), lambda x: variance(x, by_samples))
+        np.testing.assert_allclose(jm.solve(closed, START).value, expected)
     with pytest.raises(ValueError, match=r"AxisType\.Auto"):
         jax.jit(jm.solve)(make(1.0), start)
 

@@ -1,5 +1,7 @@
 """Faster forms of products and sums give what the plain ones do."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +50,40 @@ def test_an_edited_cost_has_the_same_derivatives(name):
     assert ("optimization_barrier" in edited.as_text()) == (name in EDITED)
     found, expected = edited.compile()(problem), jax.jit(derivatives)(problem)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11), found, expected)
+
+
+def square_by_jvp(y, two):
+    square = jax.custom_jvp(lambda y: y**2)
+    square.defjvps(lambda dy, _, y: two * y * dy)
+    return square(y)
+
+
+def square_by_vjp(y, two):
+    square = jax.custom_vjp(lambda y: y**2)
+    square.defvjp(lambda y: (y**2, y), lambda y, cotangent: (two * y * cotangent,))
+    return square(y)
+
+
+@pytest.mark.parametrize(
+    ("square", "setting"),
+    [
+        (square_by_jvp, contextlib.nullcontext),
+        (square_by_vjp, contextlib.nullcontext),
+        (lambda y, two: jax.lax.map(lambda y: square_by_jvp(y, two), y), contextlib.nullcontext),
+        (lambda y, two: y**2, jax.disable_jit),
+        (lambda y, two: y**2, jax.checking_leaks),
+    ],
+    ids=["custom_jvp", "custom_vjp", "nested", "disable_jit", "checking_leaks"],
+)
+def test_costs_that_an_edit_would_break(square, setting):
+    def cost(x, a):
+        return jnp.sum(square(a @ x, 2 * jnp.sign(jnp.sum(a**2))))
+
+    a, x = draw(0, 12, 16).real, draw(1, 16, 3).real
+    gradient = jax.jit(lambda problem: evaluate(with_thin_products(problem, x), x).gradient)
+    with setting():
+        found = gradient(jm.Problem(jm.Stiefel(16, 3), cost, (a,)))
+    np.testing.assert_allclose(found, 2 * a.T @ a @ x, rtol=1e-11)
 
 
 @pytest.mark.parametrize("terms", [0, 1, 4, 5])
