@@ -9,6 +9,8 @@ import pytest
 
 import jaxmanifold as jm
 from jaxmanifold.driver import cores, many
+from jaxmanifold.pytree import replace
+from tests import scripts
 
 MATRICES = np.eye(3) + 0.1 * np.random.default_rng(0).standard_normal((4, 3, 3))
 
@@ -20,22 +22,22 @@ def _three_cores(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("function", "threads"),
+    ("function", "pools"),
     [
-        (jnp.sin, 3),
-        (lambda a: jnp.linalg.inv(a[0]), 3),
-        (jnp.linalg.inv, 1),
-        (jnp.fft.fft, 1),
-        (lambda a: jax.pure_callback(np.sin, a, a), 1),
+        (jnp.sin, [3]),
+        (lambda a: jnp.linalg.inv(a[0]), [3]),
+        (jnp.linalg.inv, []),
+        (jnp.fft.fft, []),
+        (lambda a: jax.pure_callback(np.sin, a, a), []),
     ],
 )
-def test_programs_that_can_block_run_one_at_a_time(monkeypatch, function, threads):
+def test_programs_that_can_block_run_one_at_a_time(monkeypatch, function, pools):
     sizes, pool = [], cores.ThreadPoolExecutor
     monkeypatch.setattr(cores, "ThreadPoolExecutor", lambda size: sizes.append(size) or pool(size))
     program = jax.jit(lambda a, factor: function(factor * a))
     found = list(cores.map_over_cores(program, (MATRICES,), [1.0, 2.0]))
     np.testing.assert_allclose(found, [program(MATRICES, 1.0), program(MATRICES, 2.0)])
-    assert sizes == [threads]
+    assert sizes == pools
 
 
 def test_members_keep_their_order_and_the_callers_settings():
@@ -54,3 +56,50 @@ def test_members_keep_their_order_and_the_callers_settings():
             np.testing.assert_allclose(results.x, expected, atol=1e-4)
             assert results.x.dtype == np.float32
     assert tracers == [threading.current_thread()]
+
+
+def towards(target):
+    return jm.Problem(jm.Sphere(3), lambda x: -target @ x, start=np.ones(3))
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.vmap])
+def test_a_transformed_value_that_is_only_closed_over(transform):
+    def total(scale):
+        return jm.solve_many(lambda target: towards(scale * target), MATRICES[0]).value.sum()
+
+    # The total is linear in the scale.
+    found = transform(total)(1.0 if transform is jax.grad else np.ones(1))
+    np.testing.assert_allclose(found, -np.linalg.norm(MATRICES[0], axis=1).sum())
+
+
+def test_a_solver_may_keep_a_random_key():
+    class Keyed(jm.GBB):
+        def _init(self, *arguments):
+            return replace(super()._init(*arguments), squares=jax.random.key(7))
+
+    results = jm.solve_many(towards, MATRICES[0], solver=Keyed())
+    assert results.converged.all()
+    assert (results.state.run.solver_state.squares == jax.random.key(7)).tolist() == [True] * 3
+
+
+def test_callbacks_run_under_the_callers_settings():
+    def setting(item):
+        return np.bool_(jax.config.jax_enable_x64)
+
+    program = jax.jit(lambda item: jax.pure_callback(setting, jax.ShapeDtypeStruct((), bool), item))
+    with jax.enable_x64(False):
+        assert list(cores.map_over_cores(program, (), [1, 2])) == [False, False]
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one():
+    output = scripts.run(
+        "-c",
+        "import threading, jax\n"
+        "from jaxmanifold.driver.cores import map_over_cores\n"
+        "def work():\n"
+        "    threading.main_thread().join()\n"
+        "    print(*map_over_cores(jax.jit(lambda a, b: a * b), (2,), [3, 4]))\n"
+        "threading.Thread(target=work).start()",
+    )
+    assert output == "6 8\n"

@@ -31,5 +31,17 @@ def map_over_cores(jitted: Any, shared: tuple[Any, ...], items: Sequence[Any]) -
     if traced.jaxpr not in _MAY_BLOCK:
         _MAY_BLOCK[traced.jaxpr] = bool(_BLOCKING.search(lowered.as_text()))
     program = lowered.compile()
-    with ThreadPoolExecutor(1 if _MAY_BLOCK[traced.jaxpr] else core_count()) as pool:
-        yield from pool.map(lambda item: jax.block_until_ready(program(*shared, item)), items)
+
+    def run(item: Any) -> Any:
+        return jax.block_until_ready(program(*shared, item))
+
+    if _MAY_BLOCK[traced.jaxpr]:
+        # Host callbacks are among these, and need the caller's settings too.
+        yield from map(run, items)
+        return
+    with ThreadPoolExecutor(core_count()) as pool:
+        try:
+            results = pool.map(run, items)
+        except RuntimeError:  # Python starts no pool once its main thread has ended.
+            results = map(run, items)
+        yield from results

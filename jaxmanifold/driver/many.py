@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
@@ -27,7 +28,8 @@ from jaxmanifold.solvers.base import Solver
 MakeProblem = Callable[[Any], Problem]
 _MAX_UPDATES = 50
 # Members differ in their steps, and with several blocks each the cores finish together.
-_BLOCKS_PER_CORE = 6
+# Each block also costs a little to start and to join.
+_BLOCKS_PER_CORE, _MAX_BLOCKS = 4, 32
 
 
 def solve_many(
@@ -75,8 +77,9 @@ def solve_many(
     if batch_size is not None:
         batch_size = checks.size("batch_size", batch_size)
     elif (devices[0].platform if devices else jax.default_backend()) == "cpu":
-        plain = not (_under_jax(job, members) or jax.config.values["jax_disable_jit"])
-        if plain and len(devices) == 1 and core_count() > 1:
+        plain = not (_under_jax() or jax.config.values["jax_disable_jit"])
+        # A program on several devices waits for all of them, so two at once could hang.
+        if plain and len(devices) == jax.device_count("cpu") == 1 and core_count() > 1:
             return _solve_on_cores(job, members)
         batch_size = 1
     return _solve_many(job, members, batch_size, devices if len(devices) > 1 else ())
@@ -192,17 +195,19 @@ def _checked_members(mapped: dict[str, Any]) -> dict[str, Any]:
     return members
 
 
-def _under_jax(*values: Tree) -> bool:
+def _under_jax() -> bool:
     """Whether a transformation or a mesh decides how the call runs."""
-    # An array made here is traced if the caller is inside jit.
-    traced = any(map(checks.is_traced, [*jax.tree.leaves(values), jnp.zeros(())]))
-    return traced or not jax.sharding.get_abstract_mesh().empty
+    # The values do not tell, since a function can close over what is traced.
+    trace = get_opaque_trace_state()
+    with take_current_trace():
+        transformed = trace != get_opaque_trace_state()
+    return transformed or not jax.sharding.get_abstract_mesh().empty
 
 
 def _devices_of(values: Tree) -> Sequence[Any]:
-    arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
-    if _under_jax(arrays):
+    if _under_jax():
         return ()
+    arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
     for array in arrays:
         if array.committed:
             mesh = getattr(array.sharding, "mesh", None)
@@ -250,20 +255,32 @@ def _solve_many(
 
 def _solve_on_cores(job: _Job, members: dict[str, Any]) -> Result:
     total = len(jax.tree.leaves(members)[0])
-    size = -(-total // (_BLOCKS_PER_CORE * core_count()))
-    blocks = [np.minimum(first + np.arange(size), total - 1) for first in range(0, total, size)]
-    parts = []
+    cores = core_count()
+    size = -(-total // max(cores, min(_BLOCKS_PER_CORE * cores, _MAX_BLOCKS)))
+    blocks = [first + np.arange(size) for first in range(0, total, size)]
+    parts: list[Result] = []
     for part in map_over_cores(_solve_block, (replace(job, progress=False), members), blocks):
         if job.progress:
             show_members(total, min(size, total - size * len(parts)), part)
         parts.append(part)
-    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
-    return jax.device_put(joined, part.status.sharding if part.status.committed else None)
+    return _joined(parts, total)
+
+
+@functools.partial(jax.jit, static_argnames="total")
+def _joined(parts: list[Result], total: int) -> Result:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:total], *parts)
 
 
 @jax.jit
 def _solve_block(job: _Job, members: dict[str, Any], positions: Array) -> Result:
-    return lax.map(lambda at: job.solve(**jax.tree.map(lambda leaf: leaf[at], members)), positions)
+    last = len(jax.tree.leaves(members)[0]) - 1
+
+    def solve_member(position: Array) -> Result:
+        # Copies of the last member fill up the last block, and take no steps.
+        own = replace(job, max_steps=jnp.where(position <= last, job.max_steps, 0))
+        return own.solve(**jax.tree.map(lambda leaf: leaf[jnp.minimum(position, last)], members))
+
+    return lax.map(solve_member, positions)
 
 
 @jax.jit
