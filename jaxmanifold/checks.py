@@ -98,7 +98,7 @@ def random_key(key: Any) -> None:
 
 
 def choice(name: str, value: Any, options: Collection[Any]) -> None:
-    if not any(type(value) is type(option) and value == option for option in options):
+    if not any(isinstance(value, type(option)) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 

@@ -162,6 +162,12 @@ def test_bad_options_are_named(options, message):
         SparsePCA(**options).fit(WINE)
 
 
+def test_options_may_come_from_a_numpy_grid():
+    data = np.random.default_rng(0).standard_normal((9, 4))
+    pca = SparsePCA(np.int64(2), alpha=np.float32(0), penalty=np.str_("l21")).fit(data)
+    np.testing.assert_allclose(pca.explained_variance_, np.linalg.eigvalsh(np.cov(data.T))[:1:-1])
+
+
 def test_bad_data_is_named():
     with pytest.raises(ValueError, match="n_samples=2"):
         SparsePCA(3).fit(WINE[:2])
