@@ -183,7 +183,7 @@ def _move(manifold: Manifold, term: Any, x: Tree, direction: Tree, step: Any) ->
         return manifold.retract(x, v)
     assert isinstance(manifold, Constrained)
     term, step = cast_parameters((term, step), x.dtype)
-    step = jnp.minimum(step, term._longest_step())
+    step = term._capped(step)
     prox = tangent_prox(manifold, term, x, -v / step, step, tolerance=lambda length: 1e-3 * length)
     sparse, _ = polish(manifold, term, prox.point, prox.subgradient(x, step), step, True)
     # A long step may leave no feasible point with those zeros, and a schedule may reach 0.

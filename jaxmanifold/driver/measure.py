@@ -79,7 +79,7 @@ def measure(
         return _assess(problem, x, None, jnp.bool_(True), reach, active)
     manifold, regularizer = parts(problem)
     step = first_step(curvature, tree.norm(subgradient), manifold._extent(x))
-    step = jnp.minimum(step, regularizer._longest_step())
+    step = regularizer._capped(step)
     settled, subgradient = settle(regularizer, x, subgradient, step)
     certifiable = ~as_given | jnp.all(settled == x)
     raw = jnp.where(as_given, x, settled), subgradient

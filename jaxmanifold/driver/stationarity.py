@@ -65,7 +65,7 @@ def _stationarity(problem: Problem, x: Tree, step: Array | None) -> Array:
             typical_curvature(problem, sample, fields["subgradient"], True),
         )
         step = first_step(curvature, fields["residual"], manifold._extent(x))
-    step = jnp.minimum(step, regularizer._longest_step())
+    step = regularizer._capped(step)
     reduced_gradient = sample.gradient - manifold._normal(x, fields["multiplier"])
     prox = tangent_prox(
         manifold, regularizer, x, reduced_gradient, step, tolerance=lambda _: 0.0, max_steps=500

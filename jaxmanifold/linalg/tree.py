@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 Tree: TypeAlias = Any
+Operator: TypeAlias = Callable[[Tree], Tree]
 
 
 def real_dtype(tree: Tree) -> Any:

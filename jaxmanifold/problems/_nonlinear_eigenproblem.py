@@ -96,9 +96,8 @@ def _eliminate(diagonal: Array, rhs: Array) -> Array:
 
 def _library_solve(diagonal: Array, rhs: Array) -> Array:
     below = jnp.full_like(diagonal.T, -1).at[:, 0].set(0)
-    return lax.linalg.tridiagonal_solve(below, diagonal.T, below[:, ::-1], rhs.T[..., None])[
-        ..., 0
-    ].T
+    solved = lax.linalg.tridiagonal_solve(below, diagonal.T, below[:, ::-1], rhs.T[..., None])
+    return solved[..., 0].T
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

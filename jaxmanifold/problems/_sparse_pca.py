@@ -132,7 +132,7 @@ def _principal_axes(gram: _Gram, p: int) -> Array:
         # QR normalises, and completes the frame where A has fewer than p directions.
         axes = q_factor(jnp.pad(right, ((0, 0), (0, p - right.shape[1]))))
     # With traced data that is not finite, the status should blame the cost and not the start.
-    return jnp.where(tree.all_finite(axes), axes, jnp.eye(*axes.shape, dtype=axes.dtype))
+    return jnp.where(tree.all_finite(axes), axes, jnp.eye(len(axes), p, dtype=axes.dtype))
 
 
 def _leading_eigenvectors(matrix: Array, p: int) -> Array:

@@ -10,6 +10,7 @@ in proportion to its own residual, and a search on the slope of the dual functio
 that cross kinks.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,22 @@ class ProxStep(Struct):
     correction: Array  # what was added to the warm start's Λ
     iterations: Array
 
+    @staticmethod
+    def at(
+        manifold: Constrained,
+        regularizer: Regularizer,
+        x: Array,
+        step: Array,
+        reduced: Array,
+        correction: Array,
+        iterations: Array,
+        offset: ArrayLike = 0.0,
+    ) -> "ProxStep":
+        """The step from `x` along the reduced gradient of a given multiplier."""
+        point = regularizer.prox(x - step * reduced, step)
+        normal_part = manifold._pair(x, point - x) + offset
+        return ProxStep(point, tree.norm(point - x), normal_part, reduced, correction, iterations)
+
     def subgradient(self, x: Array, step: ArrayLike) -> Array:
         """The element of ∂h(point) that the prox supplies."""
         return (x - self.point) / step - self.reduced_gradient
@@ -64,11 +81,7 @@ def tangent_prox(
         offset: Asks for the normal part −offset instead of 0.
     """
     eps, extent, typical_step = tree.epsilon(x), manifold._extent(x), jnp.mean(step)
-
-    def at(reduced: Array, correction: Array, iterations: Array) -> ProxStep:
-        point = regularizer.prox(x - step * reduced, step)
-        normal_part = manifold._pair(x, point - x) + offset
-        return ProxStep(point, tree.norm(point - x), normal_part, reduced, correction, iterations)
+    at = functools.partial(ProxStep.at, manifold, regularizer, x, step, offset=offset)
 
     def allowed(current: ProxStep) -> Array:
         return jnp.maximum(tolerance(current.length), eps * (extent + current.length))

@@ -47,6 +47,10 @@ class Regularizer(Struct, abc.ABC):
         """What no prox step may exceed: safely below 1/ρ, if h + ρ‖·‖²/2 is convex."""
         return math.inf
 
+    def _capped(self, step: Array) -> Array:
+        """`step`, cut to what the prox of a weakly convex term allows."""
+        return jnp.minimum(step, jnp.min(jnp.asarray(self._longest_step(), step.dtype)))
+
     def _stop_at_kinks(self, x: Array, y: Array) -> Array:
         """`y`, with zeros wherever the move from `x` leaves or crosses a kink at zero."""
         return y

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from jaxmanifold.driver.implicit.change import Change
 from jaxmanifold.driver.implicit.closures import OwnTerm
-from jaxmanifold.driver.implicit.system import NewtonSystem, Operator, Quality
+from jaxmanifold.driver.implicit.system import NewtonSystem, Quality
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.dense import abs_squared
+from jaxmanifold.linalg.tree import Operator
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.problem import Problem, euclidean_hessian, evaluate
 from jaxmanifold.pytree import Struct
@@ -36,7 +37,7 @@ class ProxPoint(Struct):
         eps, regularizer = tree.epsilon(x), parts(problem)[1]
         # A short step makes J nearly a projector, so that the shortest ż gives the shortest ẋ.
         step = first_step(curvature, tree.norm(subgradient), problem.manifold._extent(x))
-        step = eps ** (1 / 3) * jnp.minimum(step, regularizer._longest_step())
+        step = eps ** (1 / 3) * regularizer._capped(step)
         # A zero whose subgradient is on the boundary counts as off the support.
         inward = jnp.where(x == 0, (1 - 64 * eps) * subgradient, subgradient)
         return ProxPoint(x, x + step * inward, step)

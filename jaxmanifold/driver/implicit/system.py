@@ -9,10 +9,8 @@ from jax import Array, lax
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.singular import least_norm_solution
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.pytree import Struct
-
-Operator = Callable[[Tree], Tree]
 
 
 class Quality(Struct):

@@ -14,7 +14,7 @@ from jaxmanifold.pytree import number, replace
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, State
 from jaxmanifold.solvers.composite.base import CompositeSolver, parts, start_fields
-from jaxmanifold.solvers.composite.descent import admissible, curvature_scale
+from jaxmanifold.solvers.composite.descent import curvature_scale
 from jaxmanifold.solvers.parts.backtracking import Trial, backtrack
 from jaxmanifold.solvers.parts.loop import iterate
 from jaxmanifold.solvers.smooth.base import (
@@ -86,7 +86,7 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
         )
 
     def _step(self, problem: Problem, state: ALMSSNState, context: Context) -> ALMSSNState:
-        step = admissible(problem, 1 / state.penalty)
+        step = parts(problem)[1]._capped(1 / state.penalty)
         extent = problem.manifold._extent(state.base)
         rounding = tree.epsilon(step) * extent * (context.curvature + 1 / step)
         target = jnp.maximum(state.accuracy, jnp.maximum(0.3 * context.tol, rounding))

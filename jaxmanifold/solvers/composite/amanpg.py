@@ -9,7 +9,7 @@ from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context
-from jaxmanifold.solvers.composite.base import CompositeState, next_momentum, parts, start_fields
+from jaxmanifold.solvers.composite.base import CompositeState, parts, start_fields
 from jaxmanifold.solvers.composite.descent import (
     ProxGradient,
     inverse_lipschitz,
@@ -81,7 +81,7 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
         prox = prox_direction(problem, y, state.multiplier, step, active)
         multiplier = state.multiplier + prox.correction
         iterate = manifold._project_nearby(prox.point)
-        momentum, weight = next_momentum(state.momentum)
+        momentum, weight = _next_momentum(state.momentum)
         back = jnp.where(weight > 0, manifold._unproject(iterate, state.iterate), 0)
         ahead = evaluate(problem, manifold._project_nearby(iterate - weight * back))
 
@@ -152,3 +152,9 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
             anchor_multiplier=state.multiplier,
             until_safeguard=jnp.asarray(self.period).astype(jnp.int32),
         )
+
+
+def _next_momentum(momentum: Array) -> tuple[Array, Array]:
+    """Nesterov's sequence: its next term, and the weight of the extrapolation."""
+    following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
+    return following, (momentum - 1) / following

@@ -1,13 +1,12 @@
 """The adaptive regularised proximal Newton method."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
+from jaxmanifold.linalg.tree import Operator
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.problem import Problem, Sample, evaluate, riemannian_hessian
 from jaxmanifold.pytree import number, replace
@@ -19,8 +18,6 @@ from jaxmanifold.solvers.composite.regularized import Regularized, RegularizedSt
 from jaxmanifold.solvers.composite.restarted import RestartedProxGradient
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack, change_in_value
 from jaxmanifold.solvers.parts.loop import iterate
-
-Product = Callable[[Array], Array]
 
 # A search that ends below this share of the step shows that the model is poor.
 _SHORTEST = 1e-3
@@ -175,7 +172,7 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
     def _convexify(
         self,
         manifold: Constrained,
-        hessian: Product,
+        hessian: Operator,
         state: RegularizedState,
         convexity: ArrayLike,
         active: Array,
@@ -214,7 +211,7 @@ def _subgradient_between(start: CompositeState, end: CompositeState, share: Arra
 
 
 def _model(
-    problem: Problem, base: Sample, hessian: Product, regularization: Array
+    problem: Problem, base: Sample, hessian: Operator, regularization: Array
 ) -> tuple[Problem, Sample]:
     """The subproblem as a problem in Y = R(V), and its sample at Y = X."""
     manifold = problem.manifold

@@ -12,7 +12,6 @@ from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.composite.base import parts, start_fields
 from jaxmanifold.solvers.composite.descent import (
-    admissible,
     candidate_after,
     curvature_scale,
     inverse_lipschitz,
@@ -90,7 +89,7 @@ class ARPQN(Regularized[ARPQNState], kw_only=True):
     def _step(self, problem: Problem, state: ARPQNState, context: Context) -> ARPQNState:
         (manifold, regularizer), base = parts(problem), state.base
         weights = state.metric.diagonal(state.base_curvature, base.x) + state.regularization
-        step = admissible(problem, 1 / weights)
+        step = regularizer._capped(1 / weights)
         prox = prox_direction(problem, base, state.multiplier, step, context.active)
         multiplier, allowance = state.multiplier + prox.correction, jnp.max(state.heights)
         search = search_along(

@@ -54,9 +54,3 @@ def start_fields(problem: Problem, start: Sample) -> dict[str, Any]:
         "subgradient": subgradient,
         "multiplier": multiplier,
     }
-
-
-def next_momentum(momentum: Array) -> tuple[Array, Array]:
-    """Nesterov's sequence: its next term, and the weight of the extrapolation."""
-    following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
-    return following, (momentum - 1) / following

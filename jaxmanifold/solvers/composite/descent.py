@@ -43,18 +43,13 @@ class ProxGradient(CompositeSolver[StateT], kw_only=True):
         self, problem: Problem, sample: Sample, step: Array, inverse_lipschitz: Array
     ) -> Array:
         """`step`, over the weight max(diagonal of the Riemannian Hessian, floor) if that is on."""
+        (manifold, regularizer), x = parts(problem), sample.x
         if not self.weighted or problem.hessian_diagonal is None:
-            return admissible(problem, step)
-        manifold, x = parts(problem)[0], sample.x
+            return regularizer._capped(step)
         flat = real_like(problem.hessian_diagonal(x, *problem.args), x)
         bending = manifold._normal_diagonal(manifold._pair(x, sample.gradient))
         weight = jnp.fmax(flat - bending, self.weight_floor / inverse_lipschitz)
-        return admissible(problem, step / weight)
-
-
-def admissible(problem: Problem, step: Array) -> Array:
-    """`step`, cut to what the prox of a weakly convex term allows."""
-    return jnp.minimum(step, jnp.min(jnp.asarray(parts(problem)[1]._longest_step(), step.dtype)))
+        return regularizer._capped(step / weight)
 
 
 def curvature_scale(problem: Problem, start: Sample, residual: Array, context: Context) -> Array:
@@ -99,7 +94,7 @@ def objective_noise(problem: Problem, origin: Sample, prox: ProxStep, context: C
 
 def slope_of(problem: Problem, v: Array, step: Array) -> Array:
     """A bound on the objective's slope along the prox step `v`: −‖V‖²/t for a convex term."""
-    concavity = 0.5 / admissible(problem, jnp.full((), jnp.inf, step.dtype))
+    concavity = 0.5 / parts(problem)[1]._capped(jnp.full((), jnp.inf, step.dtype))
     return -tree.inner(v, v * (1 / step - concavity))
 
 

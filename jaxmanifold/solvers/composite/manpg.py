@@ -8,10 +8,9 @@ from jaxmanifold.problem import Problem, Sample
 from jaxmanifold.pytree import number, static
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.composite.base import CompositeState, start_fields
+from jaxmanifold.solvers.composite.base import CompositeState, parts, start_fields
 from jaxmanifold.solvers.composite.descent import (
     ProxGradient,
-    admissible,
     candidate_after,
     inverse_lipschitz,
     prox_direction,
@@ -65,7 +64,7 @@ class ManPG(ProxGradient[ManPGState], kw_only=True):
                 self._first_step(state.inverse_lipschitz), state.step / self.growth
             )
             # A step that the term cuts throughout must not grow on unseen.
-            cut = jnp.all(step == admissible(problem, step * self.growth))
+            cut = jnp.all(step == parts(problem)[1]._capped(step * self.growth))
             longer = jnp.where(cut, state.step, state.step * self.growth)
             next_step = jnp.where(search.length == 1, longer, shorter)
         return ManPGState(

@@ -128,7 +128,7 @@ def bounded_step(problem: Problem, sample: Sample, step: Array, reach: float) ->
     """`step`, cut to what the term allows and to a move of `reach` times the point's size."""
     manifold, regularizer = parts(problem)
     longest = reach * manifold._extent(sample.x) / tree.norm(sample.gradient)
-    return jnp.minimum(jnp.minimum(step, longest), regularizer._longest_step())
+    return regularizer._capped(jnp.minimum(step, longest))
 
 
 class ProxGDState(JointState):

@@ -71,7 +71,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
 
     def _step(self, problem: Problem, state: RestartedState, context: Context) -> RestartedState:
         manifold, regularizer = parts(problem)
-        base, step = state.base, jnp.minimum(state.step, regularizer._longest_step())
+        base, step = state.base, regularizer._capped(state.step)
         share = _INEXACTNESS / (1 + state.stats.evaluations.astype(step.dtype) / _STEPS_TO_HALVE_IT)
         coasting = jnp.where(state.momentum > 1, (1 / _LOOK_AHEAD - 1) / step, 0)
         push = coasting * (base - state.x)

@@ -13,12 +13,7 @@ from jaxmanifold.pytree import number, replace, static
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState, parts, start_fields
-from jaxmanifold.solvers.composite.descent import (
-    admissible,
-    candidate_after,
-    curvature_scale,
-    slope_of,
-)
+from jaxmanifold.solvers.composite.descent import candidate_after, curvature_scale, slope_of
 from jaxmanifold.solvers.parts.backtracking import Reference, Search, Trial, backtrack
 
 # The tangential step may leave the tangent space by this share of its length.
@@ -80,7 +75,8 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
         )
 
     def _step(self, problem: Problem, state: SLPGState, context: Context) -> SLPGState:
-        manifold, base, step = parts(problem)[0], state.base, admissible(problem, state.step)
+        (manifold, regularizer), base = parts(problem), state.base
+        step = regularizer._capped(state.step)
         smooth_part = manifold._pair(base.x, base.gradient)
         prox, multiplier = self._tangential_step(problem, state, smooth_part, step, context.active)
         search = _search(problem, state, prox, multiplier, step, context)
@@ -124,11 +120,7 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
 
         def at(correction: Array, iterations: Array) -> ProxStep:
             reduced = state.base.gradient - manifold._normal(x, multiplier + correction)
-            point = regularizer.prox(x - step * reduced, step)
-            normal_part = manifold._pair(x, point - x)
-            return ProxStep(
-                point, tree.norm(point - x), normal_part, reduced, correction, iterations
-            )
+            return ProxStep.at(manifold, regularizer, x, step, reduced, correction, iterations)
 
         def tolerance(length: Array) -> Array:
             return _INEXACTNESS * jnp.minimum(length, 0.3)

@@ -10,7 +10,7 @@ from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.proximal.certificate import careful_norm, tangent_residual
 
 _MAX_PROBES = 12
-POWER_STEPS = 30
+_POWER_STEPS = 30
 
 
 def _probe_length(problem: Problem, sample: Sample) -> Array | float:
@@ -63,10 +63,10 @@ def lipschitz_estimate(problem: Problem, sample: Sample, active: ArrayLike) -> A
         size = tree.norm(image)
         finite = jnp.isfinite(size + near.value)
         largest = jnp.where(finite, jnp.maximum(largest, size), largest)
-        return image, largest, jnp.where(finite, steps + 1, POWER_STEPS)
+        return image, largest, jnp.where(finite, steps + 1, _POWER_STEPS)
 
     return lax.while_loop(
-        lambda carry: active & (carry[2] < POWER_STEPS),
+        lambda carry: active & (carry[2] < _POWER_STEPS),
         power_step,
         (tree.scatter_like(sample.x), jnp.zeros_like(sample.value), jnp.int32(0)),
     )[1]

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.problem import Problem, Sample, euclidean_hessian, evaluate, precondition
 from jaxmanifold.pytree import Struct, number, replace, static
 from jaxmanifold.result import count
@@ -35,8 +35,6 @@ from jaxmanifold.solvers.smooth.newton import (
 _SUCCESSFUL, _VERY_SUCCESSFUL = 0.01, 0.9
 # The gradient norm that ends the warm start, as a share of that at a typical point.
 _WARM_ENOUGH = 1e-4
-
-Operator = Callable[[Tree], Tree]
 
 
 class ARNTState(NewtonState):

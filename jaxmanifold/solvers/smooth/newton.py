@@ -60,9 +60,8 @@ def solve_newton(
     # The first term makes the rate superlinear. Going below the others gains nothing, and where
     # the cost has a symmetry it sends CG along the null space.
     forcing = jnp.minimum(0.1, jnp.sqrt(safe_divide(norm, state.largest_gradient)))
-    size = manifold._ambient_norm(x, point.sample.gradient) + context.curvature * manifold._extent(
-        x
-    )
+    size = manifold._ambient_norm(x, point.sample.gradient)
+    size += context.curvature * manifold._extent(x)
     enough = safe_divide(0.3 * context.tol + tree.epsilon(x) * size, norm)
     return conjugate_gradient(
         hessian,
