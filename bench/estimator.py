@@ -1,6 +1,5 @@
 """The SparsePCA estimator beside scikit-learn's, at equal sparsity. Prints Markdown tables."""
 
-import multiprocessing
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +9,7 @@ from scipy import linalg, sparse
 from sklearn import datasets, decomposition
 from sklearn.preprocessing import scale
 
-from bench.timing import peak_gigabytes, print_header, print_row, timed
+from bench.timing import in_a_new_process, peak_gigabytes, print_header, print_row, timed
 from jaxmanifold.sklearn import SparsePCA
 
 
@@ -69,8 +68,7 @@ def _fit(name: str, estimator: SparsePCA) -> tuple[np.ndarray, float, float, flo
 
 def fit_afresh(name: str, estimator: SparsePCA) -> tuple[np.ndarray, float, float, float]:
     """In a new process: the components, the times of a first and a second fit, and peak memory."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_fit, (name, estimator))
+    return in_a_new_process(_fit, name, estimator)
 
 
 def main() -> None:

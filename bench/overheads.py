@@ -5,11 +5,9 @@ Each section runs in fresh processes, and prints a Markdown table.
 
 import argparse
 import functools
-import multiprocessing
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -19,7 +17,7 @@ from jax import Array, lax
 
 import jaxmanifold as jm
 from bench.instances import INSTANCES, Instance, Matrix
-from bench.timing import peak_gigabytes, print_header, print_row, raced
+from bench.timing import in_a_new_process, peak_gigabytes, print_header, print_row, raced
 
 jax.config.update("jax_enable_x64", True)
 
@@ -49,11 +47,6 @@ def _own(instance: Instance, data: Matrix, **options: Any) -> jm.Problem:
         return jm.Problem(jm.Oblique(*instance.start.shape), _misfit, (data,), **options)
     term = jm.L1(instance.weight)
     return jm.Problem(jm.Stiefel(*instance.start.shape), _variance, (data,), regularizer=term)
-
-
-def _in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def own_costs() -> None:
@@ -111,7 +104,7 @@ def _first_calls(name: str) -> tuple[float, float, float]:
 def first_calls() -> None:
     print_header("Problem", "Building it, s", "First solve, s", "Bare gradient loop, s", "Multiple")
     for name in ("S1", "N1"):
-        runs = np.array([_in_a_new_process(_first_calls, name) for _ in range(5)])
+        runs = np.array([in_a_new_process(_first_calls, name) for _ in range(5)])
         building, solving, bare = np.median(runs, axis=0)
         spread = f"{solving:.2f} ({runs[:, 1].min():.2f} to {runs[:, 1].max():.2f})"
         print_row(name, f"{building:.2f}", spread, f"{bare:.3f}", f"{solving / bare:.0f}")
@@ -155,7 +148,7 @@ def _step_and_products(m: int, n: int, p: int) -> tuple[float, float, float]:
 def steps() -> None:
     print_header("A", "p", "Step, ms", "Its two products, ms", "Ratio", "Program's memory, MB")
     for m, n, p in [(320, 2_400, 8), (320, 24_000, 8), (320, 240_000, 8)]:
-        step, products, size = _in_a_new_process(_step_and_products, m, n, p)
+        step, products, size = in_a_new_process(_step_and_products, m, n, p)
         figures = f"{1e3 * step:.2f}", f"{1e3 * products:.2f}", f"{step / products:.2f}"
         print_row(f"{m:,}×{n:,}", p, *figures, f"{size / 1e6:.0f}")
 
@@ -172,7 +165,7 @@ def _large_solve(m: int, n: int, p: int) -> tuple[Any, ...]:
 
 def memory() -> None:
     print_header("A", "p", "Status", "Steps", "Zeros", "Seconds", "Peak, GB", "Multiple of A")
-    print_row("1,280×96,000", 16, *_in_a_new_process(_large_solve, 1280, 96_000, 16))
+    print_row("1,280×96,000", 16, *in_a_new_process(_large_solve, 1280, 96_000, 16))
 
 
 def main() -> None:
@@ -182,7 +175,7 @@ def main() -> None:
     chosen = parser.parse_args().section
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     for name in [chosen] if chosen else sections:
-        _in_a_new_process(sections[name])
+        in_a_new_process(sections[name])
         print(flush=True)
 
 

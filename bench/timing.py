@@ -1,9 +1,11 @@
 """What the benchmarks of single problems share."""
 
+import multiprocessing
 import resource
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -28,6 +30,11 @@ def raced(calls: list[Callable[[], Any]], turns: int = 9) -> list[float]:
         jax.block_until_ready(call())
         seconds.append(time.perf_counter() - began)
     return [min(seconds[index :: len(calls)]) for index in range(len(calls))]
+
+
+def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def peak_gigabytes() -> float:
