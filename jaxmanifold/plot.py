@@ -83,7 +83,7 @@ def loadings(
         components: A result, a fitted estimator with `components_`, or an array of features by
             components. A plain array that is wider than tall is read as `components_` is, with a
             component in each row.
-        feature_names: One for each feature. By default the estimator's, if it has them.
+        feature_names: One for each feature. By default an estimator's or a data frame's.
         shape: Draw each component as an image of this shape, side by side.
         ax: The axes to draw on.
     """
@@ -360,6 +360,8 @@ def _vector(name: str, value: Any, length: int, each: str) -> np.ndarray:
 def _feature_names(names: Any, source: Any, count: int) -> list[str]:
     if names is None:
         names = getattr(source, "feature_names_in_", range(count))
+        if hasattr(source, "columns"):  # a data frame, either way round
+            names = source.index if len(source.index) == count else source.columns
     if np.shape(names) != (count,):
         raise ValueError(f"feature_names needs {count} names, got shape {np.shape(names)}.")
     return [str(name) for name in names]

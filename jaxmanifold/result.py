@@ -37,7 +37,8 @@ _MESSAGES = {
         "try other starts to compare."
     ),
     Status.MAX_STEPS: (
-        "The step budget ran out. Resume with state=result.state, or raise max_steps or tol."
+        "The step budget ran out. Resume with state=result.state, or raise max_steps or tol. If "
+        "the problem is ill-conditioned, rescale it or try a Newton solver: TrustRegion or ProxSSN."
     ),
     Status.STOPPED: "The stop function ended the run. Resume with state=result.state.",
     Status.STALLED: (

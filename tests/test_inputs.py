@@ -29,6 +29,7 @@ BAD_CALLS = [
     (lambda: jm.solve(rayleigh, U), TypeError, "must be a Problem"),
     (lambda: jm.solve(q()), ValueError, "no start"),
     (lambda: jm.solve(q(), np.ones(5)), ValueError, r"shape \(5,\).*Sphere\(4\)"),
+    (lambda: jm.solve(q(), jax.random.key(0)), TypeError, "pass key="),
     (lambda: jm.solve(q(), "abcd"), TypeError, "array of numbers"),
     (lambda: jm.solve(q(), [[1, 2], [3]]), ValueError, "rectangular"),
     (lambda: jm.solve(q(), U.astype(np.float16)), TypeError, "float32"),

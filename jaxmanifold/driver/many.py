@@ -190,7 +190,7 @@ def _checked_members(mapped: dict[str, Any]) -> dict[str, Any]:
         found = ", ".join(f"{name} has {length or 'none'}" for name, length in lengths.items())
         raise ValueError(
             f"data, x0 and key are mapped on axis 0, so they need one positive length there, but "
-            f"{found}. Split a key with jax.random.split; give a shared start to Problem."
+            f"{found}. Split a key with jax.random.split; share a start by Problem(start=...)."
         )
     return members
 

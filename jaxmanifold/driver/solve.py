@@ -78,6 +78,8 @@ def solve(
     if isinstance(x0, Solver | Result):
         meant = "solver=..." if isinstance(x0, Solver) else "result.x, or state=result.state"
         raise TypeError(f"The second argument is the start x0; pass {meant} instead.")
+    if isinstance(x0, jax.Array) and jnp.issubdtype(x0.dtype, jax.dtypes.prng_key):
+        raise TypeError("The second argument is the start x0; pass key=... for a random one.")
     if stop is not None and not callable(stop):
         raise TypeError(f"stop must be a function stop(x_previous, x, *args), got {stop!r}.")
     if (history := checks.size("history", history, minimum=0)) == 1:

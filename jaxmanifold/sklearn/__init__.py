@@ -31,7 +31,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     which stays sparse. No option depends on its units or its origin.
 
     Args:
-        n_components: At most the number of samples and of features. None takes that many.
+        n_components: At most the number of samples and of features. None takes that many, which
+            can need minutes from a few dozen on, and leaves them less sparse.
         alpha: Larger is sparser. The fit keeps as many loadings as plain PCA has whose squares
             exceed `alpha` times the mean square. So it has no units, and 0 gives plain PCA.
         n_nonzero: The mean number of features in a component. If given, it replaces `alpha`.
@@ -136,6 +137,9 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _check_parameters(self, m: int, n: int) -> int:
         """Returns the number of components."""
         checks.choice("penalty", self.penalty, ("l1", "l21"))
+        for name in ("alpha", "n_nonzero", "tol"):
+            if np.ndim(getattr(self, name)):
+                raise ValueError(f"{name} must be one number, which all components share.")
         checks.Range(at_least=0).check("alpha", self.alpha)
         checks.Range(at_least=0).check("tol", self.tol)
         checks.size("max_iter", self.max_iter)
