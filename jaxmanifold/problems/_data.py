@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jaxmanifold import checks
 from jaxmanifold.problem import Function
 
 Preconditioner: TypeAlias = Function | Literal["auto"] | None
+_ALIGNMENT = 64
 
 
 def checked_matrix(name: str, value: Any) -> Any:
@@ -21,6 +23,10 @@ def checked_matrix(name: str, value: Any) -> Any:
 
 def floating(array: Any) -> Array:
     """On the device, with integers in JAX's default float and half precision in float32."""
+    # On CPU, `jnp.asarray` copies NumPy data twice unless it is aligned, and `device_put` shares
+    # the caller's memory if it is. So each gets the case in which it makes one copy.
+    if isinstance(array, np.ndarray) and array.ctypes.data % _ALIGNMENT:
+        array = jax.block_until_ready(jax.device_put(array))
     array = jnp.asarray(array)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)
