@@ -13,6 +13,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
 from jaxmanifold.problem import euclidean_hessian, evaluate
 from jaxmanifold.problems import _nonlinear_eigenproblem, _sparse_pca
+from jaxmanifold.problems._data import floating
 
 
 def draw(seed, *shape):
@@ -114,3 +115,14 @@ def test_tridiagonal_solves_of_cpu_and_accelerators(solve):
     diagonal, rhs = 2 + np.abs(draw(0, 9, 2)) + 0j, draw(1, 9, 2)
     z = np.asarray(jax.jit(solve)(diagonal, rhs))
     np.testing.assert_allclose(diagonal * z - (np.eye(9, k=1) + np.eye(9, k=-1)) @ z, rhs)
+
+
+@pytest.mark.parametrize("offset", range(8))
+def test_a_problem_keeps_its_own_copy_of_data_at_any_alignment(offset):
+    a = draw(0, 200).real.copy()[offset : offset + 80].reshape(5, 16)
+    original, x = a.copy(), draw(1, 16, 3).real
+    kept = floating(a)
+    problem = jm.problems.sparse_pca(a, 3, 0.1)
+    a[:] = 0
+    np.testing.assert_array_equal(kept, original)
+    assert evaluate(problem, x).value == pytest.approx(-np.sum((original @ x) ** 2))

@@ -20,7 +20,7 @@ from jaxmanifold.problem import Problem, cost_value
 from jaxmanifold.pytree import replace
 
 # Wider factors gain too little, and larger matrices are not worth their memory twice.
-_WIDEST, _MOST_ENTRIES = 8, 2**24
+_WIDEST, _MOST_ENTRIES = 32, 2**24
 # Under these, the cost must run as its author wrote it, and may hold no tracer.
 _DEBUGGING = ("jax_disable_jit", "jax_check_tracer_leaks")
 
