@@ -32,19 +32,17 @@ def _misfit(v: Array, c: Array) -> Array:
     return jnp.sum((v @ v.T) ** 2) / 2 - jnp.sum(v * (v @ c))
 
 
-def _inverse_gram(v: Array, z: Array, c: Array) -> Array:
-    inverse = jnp.linalg.inv(v @ v.T + 1e-4 * v.shape[1] / len(v) * jnp.eye(len(v)))
-    step, normal = inverse @ z, inverse @ v
-    return step - normal * jnp.sum(v * step, 0) / jnp.sum(v * normal, 0)
+def _literal_misfit(v: Array, c: Array) -> Array:
+    return jnp.sum((v.T @ v - c) ** 2) / 2
 
 
-def _ready_made(instance: Instance, data: Matrix, **options: Any) -> jm.Problem:
-    return getattr(jm.problems, instance.builder)(data, *instance.arguments[1:], **options)
+def _ready_made(instance: Instance, data: Matrix) -> jm.Problem:
+    return getattr(jm.problems, instance.builder)(data, *instance.arguments[1:])
 
 
-def _own(instance: Instance, data: Matrix, **options: Any) -> jm.Problem:
+def _own(instance: Instance, data: Matrix, misfit: Callable[..., Array] = _misfit) -> jm.Problem:
     if not instance.weight:
-        return jm.Problem(jm.Oblique(*instance.start.shape), _misfit, (data,), **options)
+        return jm.Problem(jm.Oblique(*instance.start.shape), misfit, (data,))
     term = jm.L1(instance.weight)
     return jm.Problem(jm.Stiefel(*instance.start.shape), _variance, (data,), regularizer=term)
 
@@ -67,17 +65,10 @@ def own_costs() -> None:
             times.append(raced(calls))
         return np.exp(np.log(times).mean(axis=0))
 
-    bare = functools.partial(_ready_made, preconditioner=None)
-    helped = functools.partial(_own, preconditioner=_inverse_gram)
+    literal = functools.partial(_own, misfit=_literal_misfit)
     print_header("Problem", "Ready-made, ms", "Own cost, ms", "Ratio")
-    for label, ready_made, own in [
-        ("S1", _ready_made, _own),
-        ("S2", _ready_made, _own),
-        ("N1", _ready_made, _own),
-        ("N1, both preconditioned", _ready_made, helped),
-        ("N1, neither preconditioned", bare, _own),
-    ]:
-        theirs, mine = 1e3 * seconds(label[:2], ready_made, own)
+    for label, own in [("S1", _own), ("S2", _own), ("N1", _own), ("N1, forming VᵀV", literal)]:
+        theirs, mine = 1e3 * seconds(label[:2], _ready_made, own)
         print_row(label, f"{theirs:.1f}", f"{mine:.1f}", f"{mine / theirs:.2f}")
 
 

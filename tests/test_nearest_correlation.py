@@ -35,7 +35,7 @@ def test_reaches_the_value_of_an_independent_solver(rank, value):
 
 def test_the_preconditioner_cuts_the_steps():
     auto, plain = (
-        jm.solve(nearest_correlation(decaying(500), 20, preconditioner=choice))
+        jm.solve(nearest_correlation(decaying(500), 20, preconditioner=choice), solver=jm.GBB())
         for choice in ("auto", None)
     )
     assert plain.converged

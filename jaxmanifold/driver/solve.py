@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold import checks
 from jaxmanifold.driver import inputs
-from jaxmanifold.driver.defaults import default_solver
+from jaxmanifold.driver.defaults import chosen_solver
 from jaxmanifold.driver.implicit.closures import without_derivatives
 from jaxmanifold.driver.implicit.rules import differentiable
 from jaxmanifold.driver.progress import check_available
@@ -91,7 +91,7 @@ def solve(
     elif state is not None and not isinstance(state, ResumeState):
         raise TypeError(f"state must be an earlier result.state, got {type(state).__name__}.")
 
-    solver = solver or (state.run.solver if state else default_solver(problem))
+    solver = chosen_solver(problem, solver, state.run.solver if state else None)
     dtype = inputs.working_dtype(problem, state.x if state else x0)
     return _solve(
         inputs.cast_problem(problem, dtype),

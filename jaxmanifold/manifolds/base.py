@@ -87,6 +87,15 @@ class Manifold(Struct, abc.ABC):
         """
         return False
 
+    @property
+    def _is_wide_factor(self) -> bool:
+        """Whether a point is a wide matrix X whose small Gram matrix XXᴴ is free to vary."""
+        return False
+
+    def _precondition_rows(self, x: Array, inverse: Array, v: Array) -> Array:
+        """For a wide factor: the tangent z such that `v` is the tangent part of `inverse`⁻¹·z."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def _as_point(self, name: str, x: Any) -> Tree:
         """The caller's `x` as arrays of the right shapes; raises if it has others."""

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import inexact, safe_divide, safe_sqrt
+from jaxmanifold.linalg.dense import inexact, matmul, safe_divide, safe_sqrt
 from jaxmanifold.manifolds.base import checked_shape
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.pytree import static
@@ -124,3 +124,11 @@ class Oblique(_Spheres):
     @property
     def _axes(self) -> tuple[int, ...]:
         return (0,)
+
+    @property
+    def _is_wide_factor(self) -> bool:
+        return 1 < self.n <= self.p / 2
+
+    def _precondition_rows(self, x: Array, inverse: Array, v: Array) -> Array:
+        step, normal = matmul(inverse, v), matmul(inverse, x)
+        return step - normal * (self._pair(x, step) / self._pair(x, normal))

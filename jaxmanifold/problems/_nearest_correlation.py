@@ -140,9 +140,7 @@ def _precondition(v: Array, z: Array, fit: _Fit) -> Array:
     rank, n = v.shape
     gram = matmul(v, v.T)
     inverse = jnp.linalg.inv(2 * (gram + (_SHIFT * n / rank) * identity_like(gram)))
-    step, normal = matmul(inverse, z), matmul(inverse, v)
-    step -= normal * (jnp.sum(v * step, 0, keepdims=True) / jnp.sum(v * normal, 0, keepdims=True))
-    return fit.unweighted(step)
+    return fit.unweighted(Oblique(rank, n)._precondition_rows(v, inverse, z))
 
 
 @functools.partial(jax.jit, static_argnames="rank")

@@ -92,9 +92,14 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
 
     def _turn(self, problem: Problem, state: GBBState, end: Trial) -> tuple[GBBState, Array, Array]:
         """`state` with the direction at `end`, and both BB steps as multiples of the last step."""
-        direction, slope = steepest_descent(problem, end.point)
-        # With s = length·direction and y the change in the gradient, the three products of the
-        # BB formulas, in the preconditioner's metric, all follow from slopes.
-        sy = jnp.abs(end.slope - state.slope)
-        yy = 2 * end.slope - state.slope - slope
-        return replace(state, direction=direction, slope=slope), -state.slope / sy, sy / yy
+        return turn_to(state, end, *steepest_descent(problem, end.point))
+
+
+def turn_to(
+    state: GBBState, end: Trial, direction: Tree, slope: Array
+) -> tuple[GBBState, Array, Array]:
+    # With s = length·direction and y the change in the gradient, the three products of the BB
+    # formulas, in the preconditioner's metric, all follow from slopes.
+    sy = jnp.abs(end.slope - state.slope)
+    yy = 2 * end.slope - state.slope - slope
+    return replace(state, direction=direction, slope=slope), -state.slope / sy, sy / yy
