@@ -160,6 +160,11 @@ def test_an_estimator_brings_its_orientation_and_names(ax):
     assert sorted(legend(jm.plot.path([1, 2], [square, square], component=0))) == NAMES[:3]
 
 
+@pytest.mark.parametrize("frame", [pd.DataFrame(X, index=NAMES), pd.DataFrame(X.T, columns=NAMES)])
+def test_a_data_frame_brings_its_names(frame, ax):
+    assert rows(jm.plot.loadings(frame, ax=ax)) == ["a", "b", "f"]
+
+
 def test_a_wide_result_is_not_transposed(ax):
     assert jm.plot.loadings(made_up(X.T), ax=ax).images[0].get_array().shape == (2, 6)
 

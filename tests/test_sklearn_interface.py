@@ -149,6 +149,8 @@ def test_sparse_data_is_never_made_dense():
         ({"n_components": 0}, "n_components must be at least 1"),
         ({"alpha": -1}, "alpha is -1"),
         ({"alpha": np.nan}, "alpha is nan"),
+        ({"alpha": [0.1, 0.2]}, "alpha must be one number"),
+        ({"n_nonzero": np.array([3, 4])}, "n_nonzero must be one number"),
         ({"n_nonzero": 0.5}, "n_nonzero is 0.5"),
         ({"n_nonzero": 14}, "at most n_features=13"),
         ({"n_components": 3, "n_nonzero": 2, "penalty": "l21"}, "at least n_components=3"),
