@@ -164,3 +164,23 @@ def test_each_option_of_the_ratio_test_changes_a_run_with_poor_models(method, ow
 def test_bad_options_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def ranked_variance(x, a):
+    return -jnp.sum((a @ x) ** 2 * jnp.array([[4, 3, 2, 1.0]]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_default_stays_quick_where_columns_barely_overlap(seed):
+    """The multiplier is then ill-determined. AManPG solves for it closely, so it is not misled."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.standard_t(3, (4, 200))
+    a = rng.standard_normal((50, 4)) @ loadings + rng.standard_normal((50, 200))
+    a /= np.linalg.norm(a, 2)
+    x0 = np.linalg.svd(a)[2][:4].T
+    term = jm.L1(np.where(np.abs(x0) > 0.1, 0, 5.0))
+    problem = jm.Problem(jm.Stiefel(200, 4), ranked_variance, (a,), regularizer=term)
+    default, reference = jm.solve(problem, x0), jm.solve(problem, x0, solver=jm.AManPG())
+    assert default.converged
+    assert default.value == pytest.approx(float(reference.value))
+    assert default.steps < reference.steps / 2

@@ -29,9 +29,7 @@ from jaxmanifold.solvers.composite.base import (
 )
 from jaxmanifold.solvers.parts.curvature import first_step
 
-# The prox step may leave the tangent space by this share of its length. Where the multiplier is
-# ill-determined, momentum can feed on that error for ever; so the share falls as the run goes on.
-_INEXACTNESS, _STEPS_TO_HALVE_IT = 0.7, 1000
+_LOOSE, _TIGHT, _STEPS_TO_HALVE_THEM = 0.7, 0.1, 1000
 # The share of the momentum that moves the base point.
 _LOOK_AHEAD = 0.77
 # step·curvature after a drop. Full momentum is stable below 4/(1 + 2·look-ahead), but the curvature
@@ -72,7 +70,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
     def _step(self, problem: Problem, state: RestartedState, context: Context) -> RestartedState:
         manifold, regularizer = parts(problem)
         base, step = state.base, regularizer._capped(state.step)
-        share = _INEXACTNESS / (1 + state.stats.evaluations.astype(step.dtype) / _STEPS_TO_HALVE_IT)
+        share = _inexactness(state)
         coasting = jnp.where(state.momentum > 1, (1 / _LOOK_AHEAD - 1) / step, 0)
         push = coasting * (base - state.x)
         prox = tangent_prox(
@@ -136,3 +134,15 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
             momentum=kept(momentum + 1, jnp.ones_like(momentum)),
             rejections=rejections,
         )
+
+
+def _inexactness(state: RestartedState) -> Array:
+    """The share of its length by which the prox step may leave the tangent space.
+
+    Where columns barely overlap, the multiplier is ill-determined, and momentum can feed on that
+    error for ever. It shows as Newton steps that are needed again and again, and then the share is
+    tight. In case it does not show, the share also falls as the run goes on.
+    """
+    steps = state.stats.evaluations.astype(state.step.dtype)
+    recurring = state.stats.inner_iterations > 3 + steps / 8
+    return jnp.where(recurring, _TIGHT, _LOOSE) / (1 + steps / _STEPS_TO_HALVE_THEM)
