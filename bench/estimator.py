@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from sklearn import datasets, decomposition
 from sklearn.preprocessing import scale
 
-from bench.timing import in_a_new_process, peak_gigabytes, print_header, print_row, timed
+from bench.timing import in_a_new_process, peak_gigabytes, print_header, print_row
 from jaxmanifold.sklearn import SparsePCA
 
 
@@ -60,22 +60,23 @@ def percentages(data: np.ndarray, components: np.ndarray) -> tuple[float, float]
     return adjusted, spanned
 
 
-def _fit(name: str, estimator: SparsePCA) -> tuple[np.ndarray, float, float, float]:
+def _fit_twice(name: str, estimator: SparsePCA) -> tuple[np.ndarray, list[float], list[float]]:
+    """The components, and the time and peak memory of each fit."""
     data = DATA[name]()
-    components, seconds, compiling = timed(lambda: estimator.fit(data).components_)
-    return components, seconds + compiling, seconds, peak_gigabytes()
-
-
-def fit_afresh(name: str, estimator: SparsePCA) -> tuple[np.ndarray, float, float, float]:
-    """In a new process: the components, the times of a first and a second fit, and peak memory."""
-    return in_a_new_process(_fit, name, estimator)
+    seconds, peaks = [], []
+    for _ in range(2):
+        began = time.perf_counter()
+        estimator.fit(data)
+        seconds.append(time.perf_counter() - began)
+        peaks.append(peak_gigabytes())
+    return estimator.components_, seconds, peaks
 
 
 def main() -> None:
-    print_header("Data, with the defaults and 5 components", "First fit, s", "Next, s", "Peak, GB")
+    print_header("SparsePCA(5) on", "First fit, s", "Next, s", "First peak, GB", "Next, GB")
     for name in (WIDER, COUNTS):
-        _, first, second, peak = fit_afresh(name, SparsePCA(5))
-        print_row(name, f"{first:.1f}", f"{second:.1f}", f"{peak:.2f}")
+        _, times, peaks = in_a_new_process(_fit_twice, name, SparsePCA(5))
+        print_row(name, *(f"{each:.1f}" for each in times), *(f"{peak:.2f}" for peak in peaks))
 
     print("\nEach pair is ours / scikit-learn's.\n")
     figures = "Nonzeros", "Adjusted, %", "Spanned, %", "First fit, s", "Our next fit, s"
@@ -86,7 +87,8 @@ def main() -> None:
         peer = decomposition.SparsePCA(p, alpha=alpha, method="cd", random_state=0).fit(data)
         seconds = time.perf_counter() - began
         count = np.count_nonzero(peer.components_)
-        ours, first, second, _ = fit_afresh(name, SparsePCA(p, n_nonzero=count / p))
+        estimator = SparsePCA(p, n_nonzero=count / p)
+        ours, (first, second), _ = in_a_new_process(_fit_twice, name, estimator)
         shares = zip(percentages(data, ours), percentages(data, peer.components_), strict=True)
         print_row(
             name,
