@@ -47,7 +47,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "The cost or its gradient is NaN or infinite at the start, or at every step tried from "
-        "the point returned. Check the data, and the domains of logarithms and square roots."
+        "the point returned. Check the data, and the domains of logarithms and square roots. The "
+        "gradient of a norm at zero is NaN, even if the cost masks that norm."
     ),
     Status.BAD_START: (
         "The start cannot be projected onto the manifold: it is zero, rank-deficient or not "
