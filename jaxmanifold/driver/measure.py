@@ -69,11 +69,13 @@ def measure(
     curvature: Array,
     reach: Array,
     as_given: Array,
+    polishing: Array,
     active: Array,
 ) -> Report:
-    """The report on a solver's candidate, made feasible first unless it is wanted `as_given`.
+    """The report on a solver's candidate, tidied first unless it is wanted `as_given`.
 
-    `reach` is the extent of the run's start.
+    `polishing` also makes it feasible, which a progress bar can do without. `reach` is the extent
+    of the run's start.
     """
     if subgradient is None:
         return _assess(problem, x, None, jnp.bool_(True), reach, active)
@@ -83,7 +85,7 @@ def measure(
     settled, subgradient = settle(regularizer, x, subgradient, step)
     certifiable = ~as_given | jnp.all(settled == x)
     raw = jnp.where(as_given, x, settled), subgradient
-    polished = polish(manifold, regularizer, *raw, step, active & ~as_given)
+    polished = polish(manifold, regularizer, *raw, step, active & polishing)
 
     # Polishing can cost a degenerate point its certificate; the prox point then gets a turn.
     def assess_next(carry: tuple[Report, Array]) -> tuple[Report, Array]:
@@ -96,7 +98,7 @@ def measure(
 
     def wanted(carry: tuple[Report, Array]) -> Array:
         best, turn = carry
-        return active & ((turn == 0) | ((turn == 1) & ~as_given & ~tolerance.met(problem, best)))
+        return active & ((turn == 0) | ((turn == 1) & polishing & ~tolerance.met(problem, best)))
 
     return lax.while_loop(wanted, assess_next, (blank_report(problem, x), jnp.int32(0)))[0]
 

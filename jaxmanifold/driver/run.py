@@ -130,8 +130,8 @@ def _round(
     at_checkpoint = ~first & (steps == monitor.checkpoint)
     promised = state.residual <= monitor.target(tolerance)
     waved_on = at_checkpoint & monitor.improved & ~promised & (problem.regularizer is not None)
-    watched = carry.history is not None or carry.steps_to_update is not None
     ending = (steps >= last_step) | stretch.stopped | (state.status != RUNNING)
+    matters = promised | ending | (at_checkpoint & ~waved_on) | (carry.history is not None)
 
     x, subgradient = state.candidate()
     if problem.regularizer is None and subgradient is not None:
@@ -148,7 +148,8 @@ def _round(
         curvature=monitor.curvature,
         reach=reach,
         as_given=first,
-        active=active & (~waved_on | ending | watched),
+        polishing=matters & ~first,
+        active=active & (first | matters | (carry.steps_to_update is not None)),
     )
     # A resumed run whose problem has changed starts again from its point, like a new one.
     begins = first & ~_same_problem(measured, before.report)
