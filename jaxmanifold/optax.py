@@ -1,7 +1,6 @@
 """Optax optimisers on manifolds, for training with stochastic gradients."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax import Array, lax
 from jaxmanifold import checks
 from jaxmanifold.driver.inputs import cast_parameters
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.euclidean import Euclidean
@@ -208,7 +207,7 @@ def _unzip(slots: Tree, tuples: Tree, count: int) -> list[Tree]:
     return [structure.unflatten(row[i] for row in rows) for i in range(count)]
 
 
-def _map_momentum(function: Callable[[Tree], Tree], state: optax.OptState) -> optax.OptState:
+def _map_momentum(function: Operator, state: optax.OptState) -> optax.OptState:
     def visit(node: Any) -> Any:
         field = _MOMENTUM.get(type(node))
         return node._replace(**{field: function(getattr(node, field))}) if field else node

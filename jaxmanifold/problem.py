@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.base import ArrayManifold, Manifold
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.product import Product, is_manifold
@@ -225,7 +225,7 @@ def precondition(problem: Problem, x: Tree, v: Tree) -> Tree:
     return problem.manifold.to_tangent(x, smoothed)
 
 
-def euclidean_hessian(problem: Problem, x: Tree) -> Callable[[Tree], Tree]:
+def euclidean_hessian(problem: Problem, x: Tree) -> Operator:
     """The product with the cost's Hessian at `x`. All products share one linearisation."""
     lifted, given = problem.manifold._lift(x), problem.hessian
     if given is not None:
@@ -233,7 +233,7 @@ def euclidean_hessian(problem: Problem, x: Tree) -> Callable[[Tree], Tree]:
     return jax.linearize(lambda y: _value_and_gradient(problem, y)[1], lifted)[1]
 
 
-def riemannian_hessian(problem: Problem, sample: Sample) -> Callable[[Tree], Tree]:
+def riemannian_hessian(problem: Problem, sample: Sample) -> Operator:
     """The product with the Riemannian Hessian, on tangents at `sample.x`."""
     manifold, x, product = problem.manifold, sample.x, euclidean_hessian(problem, sample.x)
     return lambda v: manifold.riemannian_hessian(

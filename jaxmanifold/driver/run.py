@@ -130,8 +130,9 @@ def _round(
     at_checkpoint = ~first & (steps == monitor.checkpoint)
     promised = state.residual <= monitor.target(tolerance)
     waved_on = at_checkpoint & monitor.improved & ~promised & (problem.regularizer is not None)
+    at_checkpoint &= ~waved_on
     ending = (steps >= last_step) | stretch.stopped | (state.status != RUNNING)
-    matters = promised | ending | (at_checkpoint & ~waved_on) | (carry.history is not None)
+    in_earnest = promised | at_checkpoint | ending | (carry.history is not None)
 
     x, subgradient = state.candidate()
     if problem.regularizer is None and subgradient is not None:
@@ -148,14 +149,14 @@ def _round(
         curvature=monitor.curvature,
         reach=reach,
         as_given=first,
-        polishing=matters & ~first,
-        active=active & (first | matters | (carry.steps_to_update is not None)),
+        polishing=in_earnest & ~first,
+        active=active & (first | in_earnest | (carry.steps_to_update is not None)),
     )
     # A resumed run whose problem has changed starts again from its point, like a new one.
     begins = first & ~_same_problem(measured, before.report)
     report = tree.where(begins | (~first & measured.finite), measured, before.report)
 
-    promised, at_checkpoint = promised | begins, at_checkpoint & ~waved_on
+    promised |= begins
     after_promise = monitor.after_promise(report, state.residual, tolerance)
     certified = tolerance.met(problem, report)
     monitor = tree.where(promised & ~first & ~certified, after_promise, monitor)

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.pytree import Struct
 
 
@@ -29,12 +29,12 @@ class Krylov(Struct):
 
 
 def conjugate_gradient(
-    operator: Callable[[Tree], Tree],
+    operator: Operator,
     rhs: Tree,
     *,
     tolerance: ArrayLike,
     max_steps: ArrayLike,
-    precondition: Callable[[Tree], Tree] = lambda v: v,
+    precondition: Operator = lambda v: v,
     inner: Callable[[Tree, Tree], Array] = tree.inner,
     radius: ArrayLike = jnp.inf,
     min_curvature: ArrayLike = 0.0,

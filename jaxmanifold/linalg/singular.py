@@ -7,13 +7,13 @@ from jax import Array, lax
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.tree import Operator, Tree
 
 _STAGES = 4
 
 
 def least_norm_solution(
-    operator: Callable[[Tree], Tree],
+    operator: Operator,
     rhs: Tree,
     *,
     inner: Callable[[Tree, Tree], Array],

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.pytree import Struct, replace
 
 
@@ -34,16 +34,14 @@ class SecantMemory(Struct):
         )
         return SecantMemory(steps, changes, weights, self.count + 1)
 
-    def carried(self, transport: Callable[[Tree], Tree]) -> "SecantMemory":
+    def carried(self, transport: Operator) -> "SecantMemory":
         # One call for both: two independent batches of LAPACK calls can deadlock on CPU.
         both = jax.tree.map(lambda *stacks: jnp.stack(stacks), self.steps, self.changes)
         both = jax.vmap(jax.vmap(transport))(both)
         steps, changes = (jax.tree.map(operator.itemgetter(half), both) for half in (0, 1))
         return replace(self, steps=steps, changes=changes)
 
-    def apply(
-        self, v: Tree, initial: Callable[[Tree], Tree], inner: Callable[[Tree, Tree], Array]
-    ) -> Tree:
+    def apply(self, v: Tree, initial: Operator, inner: Callable[[Tree, Tree], Array]) -> Tree:
         """The BFGS updates of the operator `initial`, times `v`, by the two-loop recursion.
 
         The weights are positive, which keeps it positive definite whatever became of the pairs.

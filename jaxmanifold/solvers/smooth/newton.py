@@ -1,7 +1,6 @@
 """What the Newton methods share: the truncated linear solve, and judging a step by its model."""
 
 import functools
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import Krylov, conjugate_gradient
 from jaxmanifold.linalg.dense import safe_divide
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.problem import Problem, precondition
 from jaxmanifold.pytree import Struct
 from jaxmanifold.solvers.base import Context
@@ -38,7 +37,7 @@ def no_rejection(value: Array) -> Probe:
 def solve_newton(
     problem: Problem,
     state: NewtonState,
-    hessian: Callable[[Tree], Tree],
+    hessian: Operator,
     context: Context,
     *,
     max_steps: ArrayLike,
