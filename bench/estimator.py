@@ -1,6 +1,5 @@
 """The SparsePCA estimator beside scikit-learn's, at equal sparsity. Prints Markdown tables."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ from scipy import linalg, sparse
 from sklearn import datasets, decomposition
 from sklearn.preprocessing import scale
 
-from bench.timing import in_a_new_process, peak_gigabytes, print_header, print_row
+from bench.timing import in_a_new_process, peak_gigabytes, print_header, print_row, timed_once
 from jaxmanifold.sklearn import SparsePCA
 
 
@@ -65,9 +64,7 @@ def _fit_twice(name: str, estimator: SparsePCA) -> tuple[np.ndarray, list[float]
     data = DATA[name]()
     seconds, peaks = [], []
     for _ in range(2):
-        began = time.perf_counter()
-        estimator.fit(data)
-        seconds.append(time.perf_counter() - began)
+        seconds.append(timed_once(estimator.fit, data)[1])
         peaks.append(peak_gigabytes())
     return estimator.components_, seconds, peaks
 
@@ -83,9 +80,8 @@ def main() -> None:
     print_header("Data", "Components", *figures)
     for name, p, alpha in CONTESTS:
         data = DATA[name]()
-        began = time.perf_counter()
-        peer = decomposition.SparsePCA(p, alpha=alpha, method="cd", random_state=0).fit(data)
-        seconds = time.perf_counter() - began
+        peer = decomposition.SparsePCA(p, alpha=alpha, method="cd", random_state=0)
+        _, seconds = timed_once(peer.fit, data)
         count = np.count_nonzero(peer.components_)
         estimator = SparsePCA(p, n_nonzero=count / p)
         ours, (first, second), _ = in_a_new_process(_fit_twice, name, estimator)

@@ -11,24 +11,25 @@ from typing import Any
 import jax
 
 
+def timed_once(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments))
+    return result, time.perf_counter() - began
+
+
 def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float, float]:
     """The result, the best time of `repeats` calls, and what a first call took beyond that."""
     seconds = []
     for _ in range(1 + repeats):
-        began = time.perf_counter()
-        result = jax.block_until_ready(call())
-        seconds.append(time.perf_counter() - began)
+        result, taken = timed_once(call)
+        seconds.append(taken)
     best = min(seconds[1:])
     return result, best, max(seconds[0] - best, 0)
 
 
 def raced(calls: list[Callable[[], Any]], turns: int = 9) -> list[float]:
     """The best time of each call. They take turns, so that a slow spell falls on all of them."""
-    seconds = []
-    for call in calls * turns:
-        began = time.perf_counter()
-        jax.block_until_ready(call())
-        seconds.append(time.perf_counter() - began)
+    seconds = [timed_once(call)[1] for call in calls * turns]
     return [min(seconds[index :: len(calls)]) for index in range(len(calls))]
 
 
