@@ -1,10 +1,11 @@
 import os
+from importlib.metadata import version
 
-# Compiling takes most of the suite's time, and these flags cut it to a third.
-FAST_COMPILE = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1"
-)
+# Compiling takes most of the suite's time, and these flags cut it to a third. XLA aborts on a flag
+# that it does not know, and the last one is known only to the oldest jaxlib allowed.
+FAST_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):
+    FAST_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FAST_COMPILE)
 
 import jax  # noqa: E402
