@@ -1,0 +1,1 @@
+"""All that depends on the platform or on the version of JAX."""
