@@ -8,10 +8,10 @@ import importlib
 from types import ModuleType
 
 from jaxmanifold import problems
-from jaxmanifold.driver.derivative_checks import check_gradient, check_hessian
-from jaxmanifold.driver.many import solve_many, solve_path
-from jaxmanifold.driver.solve import solve
-from jaxmanifold.driver.stationarity import stationarity
+from jaxmanifold.api.derivative_checks import check_gradient, check_hessian
+from jaxmanifold.api.many import solve_many, solve_path
+from jaxmanifold.api.solve import solve
+from jaxmanifold.api.stationarity import stationarity
 from jaxmanifold.linalg.polar import polar
 from jaxmanifold.linalg.symmetric import sym_exp, sym_inv_sqrt, sym_log, sym_sqrt
 from jaxmanifold.manifolds.base import Manifold

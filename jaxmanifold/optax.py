@@ -9,15 +9,15 @@ import optax  # type: ignore[import-untyped]
 from jax import Array, lax
 
 from jaxmanifold import checks
-from jaxmanifold.driver.inputs import cast_parameters
+from jaxmanifold.api.inputs import cast_parameters
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.euclidean import Euclidean
 from jaxmanifold.manifolds.product import Product, is_manifold
+from jaxmanifold.optimality.polish import polish
 from jaxmanifold.problem import _check_term, checked_dtype
-from jaxmanifold.proximal.polish import polish
 from jaxmanifold.proximal.tangent import tangent_prox
 from jaxmanifold.regularizers.base import Regularizer
 

@@ -27,8 +27,8 @@ FUNCTIONS = ("cost", "gradient", "hessian", "hessian_diagonal", "preconditioner"
 class Problem(Struct):
     """Minimise `cost(x, *args) + regularizer(x)` over `manifold`.
 
-    Functions must be pure, as for `jax.jit`, and are compared by identity: pass data in `args`,
-    and new data of the same shapes reuses the compiled program.
+    Functions must be traceable, as for `jax.jit`. Each call reads what they close over afresh, and
+    new data of the same shapes reuses the compiled program.
 
     Args:
         manifold: Where `x` lives.
@@ -180,8 +180,6 @@ class Sample(Struct):
     gradient: Tree
 
 
-# Jitted so that the caller's functions are traced once, however many places evaluate them.
-@jax.jit
 def evaluate(problem: Problem, x: Tree) -> Sample:
     value, gradient = _value_and_gradient(problem, problem.manifold._lift(x))
     return Sample(x, value, gradient)

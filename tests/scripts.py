@@ -30,5 +30,5 @@ def finish(process, seconds=600):
     return output
 
 
-def run(*arguments, **options):
-    return finish(start(*arguments, **options))
+def run(*arguments, seconds=600, **options):
+    return finish(start(*arguments, **options), seconds)

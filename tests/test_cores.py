@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.driver import cores, many
+from jaxmanifold.api import sweep
+from jaxmanifold.backend import cores
 from jaxmanifold.pytree import replace
 from tests import scripts
 
@@ -18,7 +19,7 @@ MATRICES = np.eye(3) + 0.1 * np.random.default_rng(0).standard_normal((4, 3, 3))
 @pytest.fixture(autouse=True)
 def _three_cores(monkeypatch):
     monkeypatch.setattr(cores, "core_count", lambda: 3)
-    monkeypatch.setattr(many, "core_count", lambda: 3)
+    monkeypatch.setattr(sweep, "core_count", lambda: 3)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +97,7 @@ def test_a_thread_that_outlives_the_main_one():
     output = scripts.run(
         "-c",
         "import threading, jax\n"
-        "from jaxmanifold.driver.cores import map_over_cores\n"
+        "from jaxmanifold.backend.cores import map_over_cores\n"
         "def work():\n"
         "    threading.main_thread().join()\n"
         "    print(*map_over_cores(jax.jit(lambda a, b: a * b), (2,), [3, 4]))\n"

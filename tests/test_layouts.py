@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.driver.thin_products import with_thin_products
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
+from jaxmanifold.loop.thin_products import with_thin_products
 from jaxmanifold.problem import euclidean_hessian, evaluate
 from jaxmanifold.problems import _nonlinear_eigenproblem, _sparse_pca
 from jaxmanifold.problems._data import floating

@@ -10,8 +10,8 @@ import pymanopt
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.driver.defaults import default_solver
-from jaxmanifold.driver.working_form import working_form
+from jaxmanifold.api.defaults import default_solver
+from jaxmanifold.loop.working_form import working_form
 from tests.scripts import ROOT
 
 MANIFOLDS = {

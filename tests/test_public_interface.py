@@ -13,11 +13,11 @@ from pathlib import Path
 from sklearn.base import TransformerMixin
 
 import jaxmanifold as jm
-from jaxmanifold.driver.derivative_checks import DerivativeCheck
-from jaxmanifold.driver.resume import ResumeState
+from jaxmanifold.api.derivative_checks import DerivativeCheck
 from jaxmanifold.manifolds.fixed_rank import LowRankTangent
 from jaxmanifold.problems._kohn_sham.structure import ElectronicStructure
 from jaxmanifold.result import History, Stats
+from jaxmanifold.runs.resume import ResumeState
 
 MODULES = [jm, jm.problems, jm.optax, jm.sklearn, jm.plot]
 BASES = [jm.Manifold, jm.Regularizer, jm.Solver, TransformerMixin]

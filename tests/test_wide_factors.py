@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.driver import cores
+from jaxmanifold.backend import cores
 from tests import oracle
 
 MANIFOLD = jm.Oblique(4, 40)

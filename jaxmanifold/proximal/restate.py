@@ -21,7 +21,7 @@ class Form:
         return packed
 
     def adapt(self, function: Function, points: int) -> Function:
-        """`function`, with its first `points` arguments packed. Equal inputs give equal results."""
+        """`function`, with its first `points` arguments packed."""
         return _Adapted(self, function, points)
 
     def functions_of(self, problem: Problem) -> dict[str, Any]:

@@ -15,9 +15,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.dense import abs_squared
@@ -127,7 +128,7 @@ def tangent_prox(
             return trial, length, tree.inner(trial.normal_part, direction) / descent, trials + 1
 
         one = jnp.ones_like(descent)
-        reached, length, slope, _ = lax.while_loop(
+        reached, length, slope, _ = control.while_loop(
             lambda search: unfinished(current) & (search[2] > 0.5) & (search[3] < _MAX_TRIALS),
             attempt,
             (current, one, one, jnp.int32(0)),
@@ -139,4 +140,4 @@ def tangent_prox(
 
     start = at(reduced_gradient, jnp.zeros_like(manifold._pair(x, x)), jnp.int32(0))
     trust = jnp.asarray(0.3, tree.real_dtype(x))
-    return lax.while_loop(lambda carry: unfinished(carry[0]), newton_step, (start, trust))[0]
+    return control.while_loop(lambda carry: unfinished(carry[0]), newton_step, (start, trust))[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmanifold.driver import inputs
+from jaxmanifold.api import inputs
 from jaxmanifold.linalg.dense import adjoint, matmul
 from jaxmanifold.problem import Problem, evaluate
 from jaxmanifold.problems._kohn_sham.energy import OCCUPATION, density, energy_terms, total_energy

@@ -1,9 +1,10 @@
 """The accelerated manifold proximal gradient method."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.pytree import number, replace
@@ -71,7 +72,7 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
         due = state.until_safeguard <= 0
         # Under vmap both branches run, so the safeguard's loops must know when they are not due.
         guard = replace(context, active=context.active & due)
-        state = lax.cond(due, lambda: self._safeguard(problem, state, guard), lambda: state)
+        state = control.cond(due, lambda: self._safeguard(problem, state, guard), lambda: state)
         running = state.status == RUNNING
         return tree.where(running, self._accelerate(problem, state, context.active), state)
 

@@ -1,9 +1,10 @@
 """The adaptive regularised proximal Newton method."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.tree import Operator
@@ -203,7 +204,7 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
             )
             return raised, krylov.blocked, raises + 1
 
-        return lax.while_loop(unsettled, test, (state, jnp.bool_(True), jnp.int32(0)))[0]
+        return control.while_loop(unsettled, test, (state, jnp.bool_(True), jnp.int32(0)))[0]
 
 
 def _subgradient_between(start: CompositeState, end: CompositeState, share: ArrayLike) -> Array:

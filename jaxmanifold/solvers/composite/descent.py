@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
+from jaxmanifold.optimality.curvature import first_step, lipschitz_estimate
 from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.proximal.tangent import ProxStep, tangent_prox
 from jaxmanifold.pytree import number, static
@@ -12,7 +13,6 @@ from jaxmanifold.regularizers.base import real_like
 from jaxmanifold.solvers.base import RUNNING, Context, StateT
 from jaxmanifold.solvers.composite.base import CompositeSolver, parts
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack
-from jaxmanifold.solvers.parts.curvature import first_step, lipschitz_estimate
 
 # The length of a step, as a share of the point's size, up to which its end counts as near.
 _NEAR = 0.01

@@ -8,8 +8,9 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
+from jaxmanifold.optimality.certificate import best_subgradient, tangent_residual
+from jaxmanifold.optimality.curvature import first_step
 from jaxmanifold.problem import Problem, Sample, evaluate
-from jaxmanifold.proximal.certificate import best_subgradient, tangent_residual
 from jaxmanifold.proximal.joint import joint_prox, lacks_joint_prox
 from jaxmanifold.pytree import Struct, number
 from jaxmanifold.result import count
@@ -17,7 +18,6 @@ from jaxmanifold.solvers.base import RUNNING, Context, State, StateT
 from jaxmanifold.solvers.composite.base import CompositeSolver, parts
 from jaxmanifold.solvers.composite.descent import objective
 from jaxmanifold.solvers.parts.backtracking import Reference, Search, Trial, backtrack
-from jaxmanifold.solvers.parts.curvature import first_step
 
 # How far a gradient step may reach, in units of the point's size.
 _LONGEST_REACH = 100.0

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.dense import safe_divide
+from jaxmanifold.optimality.certificate import tangent_residual
 from jaxmanifold.problem import Problem, Sample, euclidean_hessian, evaluate, precondition
-from jaxmanifold.proximal.certificate import tangent_residual
 from jaxmanifold.proximal.joint import into_domain, joint_jacobian, joint_prox
 from jaxmanifold.pytree import number
 from jaxmanifold.result import count

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmanifold.linalg import tree
+from jaxmanifold.optimality.curvature import first_step
 from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.proximal.tangent import tangent_prox
 from jaxmanifold.result import Status, count
@@ -27,7 +28,6 @@ from jaxmanifold.solvers.composite.base import (
     parts,
     start_fields,
 )
-from jaxmanifold.solvers.parts.curvature import first_step
 
 _LOOSE, _TIGHT, _STEPS_TO_HALVE_THEM = 0.7, 0.1, 1000
 # The share of the momentum that moves the base point.

@@ -1,8 +1,9 @@
 """The diagonal of a damped limited-memory BFGS matrix that acts on the rows of a point."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul, safe_divide
 from jaxmanifold.pytree import Struct
@@ -52,7 +53,7 @@ class RowMetric(Struct):
 
         memory, rows, _ = self.moves.shape
         start = jnp.ones(rows, base.dtype), self.moves
-        (diagonal, _), _ = lax.scan(update, start, jnp.arange(memory))
+        (diagonal, _), _ = control.scan(update, start, jnp.arange(memory))
         # B is positive definite, but its diagonal is a difference that rounding can take below 0.
         diagonal = jnp.maximum(diagonal, tree.epsilon(base) ** 0.5)
         return (base * diagonal).reshape(x.shape[:1] + (1,) * (x.ndim - 1))

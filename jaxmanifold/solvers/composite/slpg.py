@@ -3,9 +3,10 @@
 from typing import cast
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.proximal.tangent import ProxStep, tangent_prox
@@ -131,7 +132,7 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
 
         prox = at(jnp.zeros_like(multiplier), jnp.int32(0))
         if not explicit and self.multiplier != "newton":
-            prox = lax.while_loop(
+            prox = control.while_loop(
                 unsolved,
                 lambda last: at(last.correction - last.normal_part / step, last.iterations + 1),
                 prox,

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.result import Status
@@ -120,7 +121,7 @@ def backtrack(
         contradicted = contradicts(origin.slope, longer, Probe(length, change, trial.slope), noise)
         return last.then(trial, length, change, contradicted)
 
-    search = lax.while_loop(unfinished, shorten, Search.start(origin, length))
+    search = control.while_loop(unfinished, shorten, Search.start(origin, length))
     return search.unless_failed(origin)
 
 

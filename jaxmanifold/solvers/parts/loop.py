@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import Generic
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
+from jaxmanifold.backend.programs import UNLIMITED
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import Struct, replace
+from jaxmanifold.result import Stats
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, StateT
 
 
@@ -21,6 +24,11 @@ class Stretch(Struct, Generic[StateT]):
     stopped: Array
 
 
+def work_between(before: Stats, after: Stats) -> Array:
+    """A count that grows about as the time does, however long a solver's steps are."""
+    return after.evaluations - before.evaluations + after.inner_iterations - before.inner_iterations
+
+
 def iterate(
     solver: Solver[StateT],
     problem: Problem,
@@ -30,6 +38,7 @@ def iterate(
     target: ArrayLike,
     max_steps: ArrayLike,
     stop: Callable[[StateT, StateT], Array] | None = None,
+    max_work: ArrayLike = UNLIMITED,
 ) -> Stretch[StateT]:
     """Step until the residual reaches `target`, the budget ends, `stop` holds or the solver fails.
 
@@ -39,7 +48,8 @@ def iterate(
     def unfinished(last: Stretch[StateT]) -> Array:
         wanted = (last.steps == 0) | ~(last.state.residual <= target)
         able = (last.steps < max_steps) & (last.state.status == RUNNING) & ~last.stopped
-        return context.active & wanted & able
+        in_time = last.steps + work_between(state.stats, last.state.stats) < max_work
+        return context.active & wanted & able & in_time
 
     def step(last: Stretch[StateT]) -> Stretch[StateT]:
         # Under vmap this body also runs for members that have finished.
@@ -52,4 +62,4 @@ def iterate(
         )
 
     start = Stretch(state, jnp.int32(0), jnp.full_like(state.residual, jnp.inf), jnp.bool_(False))
-    return lax.while_loop(unfinished, step, start)
+    return control.while_loop(unfinished, step, start)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.pytree import Struct, replace
@@ -66,5 +67,5 @@ class SecantMemory(Struct):
             step, change, weight = pair(age)
             return tree.add_scaled(v, shares[age] - weight * inner(change, v), step)
 
-        v, shares = lax.fori_loop(0, held, remove, (v, jnp.zeros_like(self.weights)))
-        return lax.fori_loop(0, held, restore, initial(v))
+        v, shares = control.fori_loop(held, remove, (v, jnp.zeros_like(self.weights)))
+        return control.fori_loop(held, restore, initial(v))

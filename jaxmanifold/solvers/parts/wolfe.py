@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.pytree import Struct
 from jaxmanifold.solvers.base import RUNNING
@@ -64,7 +65,7 @@ def wolfe_search(
     search = Search.start(origin, jnp.minimum(length, longest))
     nought = jnp.zeros_like(origin.value)
     zero, unknown = Probe(nought, nought, origin.slope), Probe(nought + jnp.inf, nought, nought)
-    end = lax.while_loop(
+    end = control.while_loop(
         lambda last: active & (last.search.status == RUNNING) & ~last.accepted,
         refine,
         _Bracket(search, zero, unknown, search.length, jnp.bool_(False)),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
@@ -100,7 +101,7 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
         def only_if(wanted: Array) -> Context:
             return replace(context, active=context.active & wanted)
 
-        return lax.cond(
+        return control.cond(
             state.cold,
             lambda: self._warm_up(problem, state, only_if(state.cold)),
             lambda: self._newton_step(problem, state, only_if(~state.cold)),

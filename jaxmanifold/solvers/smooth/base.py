@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.optimality.curvature import first_step
 from jaxmanifold.problem import Problem, Sample, evaluate, precondition
 from jaxmanifold.pytree import Struct
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, State, StateT
 from jaxmanifold.solvers.parts.backtracking import Search, Trial
-from jaxmanifold.solvers.parts.curvature import first_step
 from jaxmanifold.solvers.parts.wolfe import wolfe_search
 
 

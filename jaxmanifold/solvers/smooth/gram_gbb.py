@@ -8,8 +8,9 @@ XᴴX, the steps stay GBB's.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, matmul
 from jaxmanifold.linalg.tree import Tree
@@ -57,7 +58,7 @@ class GramGBB(GBB):
         if not self.suits(problem):
             return super()._turn(problem, state, end)
         point, age = end.point, (state.age + 1) % _STEPS_PER_FIT
-        metric = lax.cond(
+        metric = control.cond(
             age == 0,
             lambda: _fitted(problem, state.metric, state.point, point),
             lambda: state.metric,
@@ -69,7 +70,7 @@ class GramGBB(GBB):
             )
             return descent_along(problem, point, direction)
 
-        descent = lax.cond(
+        descent = control.cond(
             metric.worthwhile, scaled_descent, lambda: steepest_descent(problem, point)
         )
         return turn_to(replace(state, metric=metric, age=age), end, *descent)

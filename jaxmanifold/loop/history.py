@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmanifold.driver.measure import Report
+from jaxmanifold.optimality.measure import Report
 from jaxmanifold.result import History
 
 

@@ -2,23 +2,25 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold import checks
-from jaxmanifold.driver import inputs
-from jaxmanifold.driver.working_form import admissible, working_form
+from jaxmanifold.api import inputs
+from jaxmanifold.api.call import at_point, entry_settings
+from jaxmanifold.backend.programs import compiled
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.loop.working_form import admissible, working_form
+from jaxmanifold.optimality.certificate import careful_norm, tangent_residual
+from jaxmanifold.optimality.curvature import first_step, lipschitz_estimate, typical_curvature
 from jaxmanifold.problem import Problem, evaluate
-from jaxmanifold.proximal.certificate import careful_norm, tangent_residual
 from jaxmanifold.proximal.tangent import tangent_prox
 from jaxmanifold.solvers.composite.base import parts, start_fields
-from jaxmanifold.solvers.parts.curvature import first_step, lipschitz_estimate, typical_curvature
 
 
+@entry_settings()
 def stationarity(problem: Problem, x: Any, *, step: ArrayLike | None = None) -> Array:
     """‖V‖/t, where V is the tangent proximal step of length t from `x`.
 
@@ -39,18 +41,18 @@ def stationarity(problem: Problem, x: Any, *, step: ArrayLike | None = None) -> 
         >>> print(f"{jm.stationarity(problem, [3, 4]):.3f}")
         10.000
     """
-    inputs.check_problem(problem)
-    dtype = inputs.working_dtype(problem, x)
     if step is not None:
         step = checks.Range(above=0).check("step", step)
-    return _stationarity(
-        inputs.cast_problem(problem, dtype),
-        inputs.cast_point(problem, "x", x, dtype),
-        inputs.cast_parameters(step, dtype),
+    traced, x = at_point(problem, x)
+    return compiled(
+        _stationarity,
+        traced,
+        x,
+        inputs.cast_parameters(step, tree.real_dtype(x)),
+        keep=traced.reusable,
     )
 
 
-@jax.jit
 def _stationarity(problem: Problem, x: Tree, step: Array | None) -> Array:
     problem, form = working_form(problem, None, x)
     x = admissible(problem, form.pack(x), tree.epsilon(x) ** 0.25)

@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmanifold import checks
-from jaxmanifold.driver.measure import Tolerance
-from jaxmanifold.driver.run import Request
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.loop.run import Request
+from jaxmanifold.optimality.measure import Tolerance
 from jaxmanifold.problem import Problem, checked_dtype
 from jaxmanifold.pytree import replace
 from jaxmanifold.solvers.base import Solver
@@ -40,15 +40,19 @@ def checked_request(tol: ArrayLike | None, max_steps: ArrayLike, dtype: Any) -> 
     return Request(tolerance, cast(budget, np.int32))
 
 
-def working_dtype(problem: Problem, x0: Any) -> np.dtype[Any]:
-    """That of `x0`, else `problem.dtype`, the start's, that of the inexact args, or JAX's default.
+def working_dtype(problem: Problem, x0: Any, resumed: Any = None) -> np.dtype[Any]:
+    """That of `x0`, else `problem.dtype`, the state's, the start's, the args', or JAX's default.
 
     Python numbers and integers have no precision of their own, and pass the choice on.
     """
     declared = None if problem.dtype is None else np.empty((), problem.dtype)
-    for name, source in (("x0", x0), ("dtype", declared), ("start", problem.start)):
+    # A real start, such as ones, must not confine a complex problem to real points.
+    least = [np.complex64] if np.iscomplexobj(declared) else []
+    sources = {"x0": x0, "dtype": declared, "the state": resumed, "start": problem.start}
+    for name, source in sources.items():
         if dtypes := _inexact_dtypes(source):
-            return checked_dtype(f"The dtype of {name}", jnp.result_type(*dtypes))
+            dtype = checked_dtype(f"The dtype of {name}", jnp.result_type(*dtypes))
+            return jnp.result_type(dtype, *least)
     dtypes = _inexact_dtypes(problem.args)
     return jnp.result_type(np.float32, *dtypes) if dtypes else jnp.result_type(float)
 

@@ -1,13 +1,14 @@
 """Curvature from differences of gradients, so that no cost needs a Lipschitz constant."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
+from jaxmanifold.optimality.certificate import careful_norm, tangent_residual
 from jaxmanifold.problem import Problem, Sample, evaluate
-from jaxmanifold.proximal.certificate import careful_norm, tangent_residual
 
 _MAX_PROBES = 12
 _POWER_STEPS = 30
@@ -44,7 +45,7 @@ def typical_curvature(
 
     dtype = tree.real_dtype(x)
     active = active & jnp.isfinite(sample.value) & tree.all_finite(direction)
-    curvature, _ = lax.while_loop(
+    curvature, _ = control.while_loop(
         lambda carry: active & ~jnp.isfinite(carry[0]) & (carry[1] < _MAX_PROBES),
         probe,
         (jnp.asarray(jnp.nan, dtype), jnp.int32(0)),
@@ -65,7 +66,7 @@ def lipschitz_estimate(problem: Problem, sample: Sample, active: ArrayLike) -> A
         largest = jnp.where(finite, jnp.maximum(largest, size), largest)
         return image, largest, jnp.where(finite, steps + 1, _POWER_STEPS)
 
-    return lax.while_loop(
+    return control.while_loop(
         lambda carry: active & (carry[2] < _POWER_STEPS),
         power_step,
         (tree.scatter_like(sample.x), jnp.zeros_like(sample.value), jnp.int32(0)),

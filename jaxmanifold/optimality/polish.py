@@ -1,8 +1,9 @@
 """Making a prox point feasible without losing its zeros."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmanifold.backend import control
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.proximal.tangent import tangent_prox
 from jaxmanifold.regularizers.base import Regularizer
@@ -45,4 +46,4 @@ def polish(
         )
         return prox.point, prox.subgradient(x, step), rounds + 1
 
-    return lax.while_loop(unfinished, restore, (x, subgradient, jnp.int32(0)))[:2]
+    return control.while_loop(unfinished, restore, (x, subgradient, jnp.int32(0)))[:2]

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmanifold.driver.measure import Report, Tolerance
 from jaxmanifold.linalg import tree
+from jaxmanifold.optimality.measure import Report, Tolerance
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.solvers.base import Context
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmanifold import checks
-from jaxmanifold.driver.measure import Report
+from jaxmanifold.optimality.measure import Report
 from jaxmanifold.result import Result
 
 _SECONDS_PER_UPDATE = 0.25

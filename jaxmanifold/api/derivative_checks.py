@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmanifold import checks
-from jaxmanifold.driver import inputs
-from jaxmanifold.driver.taylor import Differences
+from jaxmanifold.api.call import at_point, entry_settings
+from jaxmanifold.api.taylor import Differences
+from jaxmanifold.backend.programs import compiled
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.optimality.certificate import careful_norm
 from jaxmanifold.problem import (
     Problem,
     Sample,
@@ -24,7 +26,6 @@ from jaxmanifold.problem import (
     euclidean_hessian,
     evaluate,
 )
-from jaxmanifold.proximal.certificate import careful_norm
 from jaxmanifold.pytree import Struct
 
 _DIRECTIONS = 4
@@ -77,7 +78,7 @@ def check_gradient(problem: Problem, x: Any, key: Array) -> DerivativeCheck:
         >>> jm.check_gradient(problem, [3, 4], jax.random.key(0)).ok
         False
     """
-    return _verdict("gradient", 2, _probe_gradient(*_checked(problem, x, key), key))
+    return _verdict("gradient", 2, _evidence(_probe_gradient, problem, x, key))
 
 
 def check_hessian(problem: Problem, x: Any, key: Array) -> DerivativeCheck:
@@ -89,21 +90,20 @@ def check_hessian(problem: Problem, x: Any, key: Array) -> DerivativeCheck:
     """
     if not (gradient := check_gradient(problem, x, key)):
         return DerivativeCheck(False, gradient.slope, f"Mend this first. {gradient.message}")
-    return _verdict("Hessian", 3, _probe_hessian(*_checked(problem, x, key), key))
+    return _verdict("Hessian", 3, _evidence(_probe_hessian, problem, x, key))
 
 
-def _checked(problem: Problem, x: Any, key: Array) -> tuple[Problem, Tree]:
-    inputs.check_problem(problem)
+@entry_settings()
+def _evidence(probe: Callable[..., "_Evidence"], problem: Problem, x: Any, key: Array) -> Any:
+    traced, x = at_point(problem, x)
     checks.random_key(key)
-    dtype = inputs.working_dtype(problem, x)
-    problem = inputs.cast_problem(problem, dtype)
-    x = problem.manifold.project(inputs.cast_point(problem, "x", x, dtype))
+    x = traced.manifold.project(x)
     if not tree.all_finite(x):
         raise ValueError(
             f"x cannot be projected onto {problem.manifold}: it is zero, rank-deficient or not "
             f"finite."
         )
-    return problem, x
+    return jax.device_get(compiled(probe, traced, x, key, keep=traced.reusable))
 
 
 class _Evidence(Struct):
@@ -198,7 +198,6 @@ def _slips(euclidean: Tree) -> dict[str, Tree]:
     }
 
 
-@jax.jit
 def _probe_gradient(problem: Problem, x: Tree, key: Array) -> _Evidence:
     manifold, sample = problem.manifold, evaluate(problem, x)
     directions = _directions(problem, sample, key)
@@ -217,7 +216,6 @@ def _probe_gradient(problem: Problem, x: Tree, key: Array) -> _Evidence:
     return _Evidence(lengths, changes, rounding, slopes(sample.gradient), mended, 0 * size)
 
 
-@jax.jit
 def _probe_hessian(problem: Problem, x: Tree, key: Array) -> _Evidence:
     manifold, sample = problem.manifold, evaluate(problem, x)
     directions, product = _directions(problem, sample, key), euclidean_hessian(problem, x)

@@ -4,8 +4,8 @@ import functools
 
 import jax
 
-from jaxmanifold.driver.implicit.change import Change
-from jaxmanifold.driver.implicit.system import NewtonSystem, Quality
+from jaxmanifold.autodiff.change import Change
+from jaxmanifold.autodiff.system import NewtonSystem, Quality
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem, evaluate, riemannian_hessian
 

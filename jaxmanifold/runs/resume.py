@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmanifold.driver import inputs, storage
-from jaxmanifold.driver.run import RunState, fresh_state
-from jaxmanifold.driver.working_form import working_form
+from jaxmanifold.api import inputs
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.loop.run import RunState, fresh_state
+from jaxmanifold.loop.working_form import working_form
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import Struct
+from jaxmanifold.runs import storage
 from jaxmanifold.solvers.base import Solver
 
 

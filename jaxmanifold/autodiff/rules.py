@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmanifold.driver.implicit import composite, smooth
-from jaxmanifold.driver.implicit.change import Change
-from jaxmanifold.driver.implicit.closures import self_contained
-from jaxmanifold.driver.implicit.composite import ProxPoint
-from jaxmanifold.driver.implicit.system import Quality
-from jaxmanifold.driver.measure import Report
+from jaxmanifold.autodiff import composite, smooth
+from jaxmanifold.autodiff.change import Change
+from jaxmanifold.autodiff.closures import self_contained
+from jaxmanifold.autodiff.composite import ProxPoint
+from jaxmanifold.autodiff.system import Quality
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.optimality.measure import Report
 from jaxmanifold.problem import Problem, cost_value
 from jaxmanifold.result import Result
 

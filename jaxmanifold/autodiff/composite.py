@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmanifold.driver.implicit.change import Change
-from jaxmanifold.driver.implicit.closures import OwnTerm
-from jaxmanifold.driver.implicit.system import NewtonSystem, Quality
+from jaxmanifold.autodiff.change import Change
+from jaxmanifold.autodiff.closures import OwnTerm
+from jaxmanifold.autodiff.system import NewtonSystem, Quality
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.dense import abs_squared
 from jaxmanifold.linalg.tree import Operator
 from jaxmanifold.manifolds.constrained import Constrained
+from jaxmanifold.optimality.curvature import first_step
 from jaxmanifold.problem import Problem, euclidean_hessian, evaluate
 from jaxmanifold.pytree import Struct
 from jaxmanifold.regularizers.base import Regularizer
 from jaxmanifold.solvers.composite.base import parts
-from jaxmanifold.solvers.parts.curvature import first_step
 
 
 class ProxPoint(Struct):

@@ -6,19 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmanifold.driver.history import blank_history, record, steps_to_next_record
-from jaxmanifold.driver.measure import Report, Tolerance, at_a_stall, blank_report, measure
-from jaxmanifold.driver.monitor import Monitor
-from jaxmanifold.driver.progress import open_step_bar, show_step
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.loop.history import blank_history, record, steps_to_next_record
+from jaxmanifold.loop.monitor import Monitor
+from jaxmanifold.optimality.measure import Report, Tolerance, at_a_stall, blank_report, measure
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import Struct, in_range, replace
-from jaxmanifold.result import History, Result, Status
+from jaxmanifold.result import History, Status
+from jaxmanifold.runs.progress import open_step_bar, show_step
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, State
-from jaxmanifold.solvers.parts.loop import iterate
+from jaxmanifold.solvers.parts.loop import iterate, work_between
 
 Stop = Callable[..., Any]
 
@@ -40,11 +41,17 @@ class Request(Struct):
     max_steps: Array
 
 
-class _Carry(Struct):
+class Run(Struct):
+    """A call in progress."""
+
+    x: Tree  # as the caller sees it
+    tol: Array
     run: RunState
     history: History | None
     status: Array
     first: Array
+    last_step: Array
+    work: Array
     steps_to_update: Array | None  # of the progress bar
 
 
@@ -53,59 +60,54 @@ def fresh_state(problem: Problem, solver: Solver[Any], x: Tree) -> RunState:
     report, steps = blank_report(problem, x), jnp.int32(0)
     monitor = Monitor.start(report, steps, report.value)
     context = Context(report.value, report.value, jnp.bool_(True))
-    shapes = jax.eval_shape(solver._init, problem, report.sample, context)
+    shapes = jax.eval_shape(lambda: solver._init(problem, report.sample, context))
     solver_state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     return RunState(solver, solver_state, monitor, report, steps)
 
 
-def run(
-    problem: Problem,
-    state: RunState,
-    request: Request,
-    stop: Stop | None,
-    history: int,
-    progress: bool,
-) -> Result:
-    """Run from `state` to the end of the request.
+def opened(x: Tree, state: RunState, request: Request, history: int, progress: bool) -> Run:
+    last_step = state.steps + jnp.minimum(request.max_steps, 2**31 - 1 - state.steps)
+    records = blank_history(history, state.steps, state.report) if history else None
+    pace = open_step_bar(state.steps) if progress else None
+    return Run(
+        x,
+        state.report.value,
+        state,
+        records,
+        jnp.int32(RUNNING),
+        jnp.bool_(True),
+        last_step,
+        jnp.int32(0),
+        pace,
+    )
+
+
+def advanced(problem: Problem, run: Run, request: Request, stop: Stop | None, work: Array) -> Run:
+    """`run` at its end, or after about this much `work`.
 
     The first round takes no steps and starts the solver, so that the start and all later points
     share one compiled measurement.
     """
-    valid = in_range((problem.regularizer, state.solver))
+    valid = in_range((problem.regularizer, run.run.solver))
     valid &= (request.tolerance.absolute >= 0) & (request.max_steps >= 0)
-    last_step = state.steps + jnp.minimum(request.max_steps, 2**31 - 1 - state.steps)
-    records = blank_history(history, state.steps, state.report) if history else None
-    pace = open_step_bar(state.steps) if progress else None
-    end = lax.while_loop(
-        lambda carry: carry.status == RUNNING,
-        functools.partial(_round, problem, request.tolerance, last_step, valid, stop),
-        _Carry(state, records, jnp.int32(RUNNING), jnp.bool_(True), pace),
-    )
-    report = end.run.report
-    return Result(
-        x=report.sample.x,
-        value=report.value,
-        stationarity=report.stationarity,
-        tol=request.tolerance.threshold(report.relative_tol),
-        feasibility=report.feasibility,
-        steps=end.run.steps,
-        status=end.status,
-        stats=end.run.solver_state.stats,
-        history=end.history,
-        state=end.run,
+    return control.while_loop(
+        lambda carry: (carry.status == RUNNING) & (carry.work < work),
+        functools.partial(_round, problem, request.tolerance, work, valid, stop),
+        replace(run, work=jnp.int32(0)),
     )
 
 
 def _round(
     problem: Problem,
     tolerance: Tolerance,
-    last_step: Array,
+    work: Array,
     valid: Array,
     stop: Stop | None,
-    carry: _Carry,
-) -> _Carry:
+    carry: Run,
+) -> Run:
     before, first, active = carry.run, carry.first, carry.status == RUNNING
-    solver, monitor = before.solver, before.monitor
+    solver, monitor, last_step = before.solver, before.monitor, carry.last_step
+    active &= carry.work < work
 
     budget = jnp.minimum(last_step, monitor.checkpoint) - before.steps
     if carry.history is not None:
@@ -120,6 +122,7 @@ def _round(
         target=monitor.target(tolerance),
         max_steps=budget,
         stop=None if stop is None else functools.partial(_stops, stop, problem),
+        max_work=work - carry.work,
     )
     state, steps = stretch.state, before.steps + stretch.steps
     monitor = replace(
@@ -164,7 +167,9 @@ def _round(
     monitor = tree.where(waved_on, monitor.with_next_window(steps), monitor)
     monitor = tree.where(begins, Monitor.start(report, steps, reach), monitor)
     context = monitor.context(tolerance, active & begins & report.finite)
-    state = lax.cond(begins, lambda: solver._init(problem, report.sample, context), lambda: state)
+    state = control.cond(
+        begins, lambda: solver._init(problem, report.sample, context), lambda: state
+    )
 
     status = _first_that_holds(
         (begins & ~tree.all_finite(x), Status.BAD_START),
@@ -180,11 +185,15 @@ def _round(
     report, certified = tree.where(rescued, relaxed, report), certified | rescued
     decisive = promised | at_checkpoint | (status != RUNNING)
     status = jnp.where(valid & certified & decisive, int(Status.CONVERGED), status)
-    return _Carry(
+    return replace(
+        carry,
         run=RunState(solver, state, monitor, report, steps),
         history=None if carry.history is None else record(carry.history, steps, report, first),
         status=status,
         first=jnp.bool_(False),
+        work=carry.work
+        + stretch.steps
+        + work_between(before.solver_state.stats, stretch.state.stats),
         steps_to_update=None
         if carry.steps_to_update is None
         else show_step(steps, report, status == RUNNING),
@@ -215,11 +224,7 @@ def _same_problem(now: Report, then: Report) -> Array:
 
 def _stops(stop: Stop, problem: Problem, before: State, after: State) -> Array:
     previous, x = before.candidate()[0], after.candidate()[0]
-    verdict = jnp.asarray(stop(previous, x, *problem.args))
-    if verdict.shape or verdict.dtype != bool:
-        raise TypeError(
-            f"stop must return one boolean, got {verdict.dtype} of shape {verdict.shape}."
-        )
+    verdict = stop(previous, x, *problem.args)
     # A rejected step leaves the point where it was, which is no sign of having settled.
     moved = tree.norm(tree.subtract(x, previous)) > 0
     return verdict & moved

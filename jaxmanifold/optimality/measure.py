@@ -1,22 +1,23 @@
 """Measuring a point afresh. Only this decides convergence; no solver's own figures do."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.problem import Problem, Sample, evaluate
-from jaxmanifold.proximal.certificate import (
+from jaxmanifold.optimality.certificate import (
     best_subgradient,
     careful_norm,
     settle,
     tangent_residual,
     without_dust,
 )
-from jaxmanifold.proximal.polish import polish
+from jaxmanifold.optimality.curvature import first_step, typical_curvature
+from jaxmanifold.optimality.polish import polish
+from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.solvers.composite.base import parts
-from jaxmanifold.solvers.parts.curvature import first_step, typical_curvature
 
 # The accuracy in x, relative to its size, that `tol=None` asks for at typical curvature.
 _RELATIVE_ACCURACY = {"float32": 1e-5, "float64": 5e-10}
@@ -100,7 +101,7 @@ def measure(
         best, turn = carry
         return active & ((turn == 0) | ((turn == 1) & polishing & ~tolerance.met(problem, best)))
 
-    return lax.while_loop(wanted, assess_next, (blank_report(problem, x), jnp.int32(0)))[0]
+    return control.while_loop(wanted, assess_next, (blank_report(problem, x), jnp.int32(0)))[0]
 
 
 def at_a_stall(problem: Problem, report: Report) -> Report:

@@ -1,0 +1,128 @@
+"""The one entry for a caller's functions: each call sees what they read at that moment."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmanifold.backend import control
+from jaxmanifold.backend.fingerprint import by_value
+from jaxmanifold.backend.tracing import Traced, as_written, traced
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.base import Manifold
+from jaxmanifold.problem import FUNCTIONS, Function, Problem, factors_and_terms
+from jaxmanifold.pytree import Struct, static
+
+
+class TracedProblem(Problem):
+    """A `Problem` in one precision, whose functions are compared by what they compute."""
+
+    cost: Traced
+    gradient: Traced | None = None
+    hessian: Traced | None = None
+    hessian_diagonal: Traced | None = None
+    preconditioner: Traced | None = None
+    # What the methods of the caller's own manifolds and terms compute; None if that is traced.
+    own_methods: Hashable | None = static(default=())
+
+    def __post_init__(self) -> None:
+        """Its parts have been checked."""
+
+    @property
+    def reusable(self) -> bool:
+        """Whether a program compiled for this problem may serve later calls."""
+        functions = filter(None, (getattr(self, name) for name in FUNCTIONS))
+        return self.own_methods is not None and all(f.reusable for f in functions)
+
+
+def traced_problem(problem: Problem, x: Tree) -> TracedProblem:
+    """For points like `x`."""
+    functions: dict[str, Any] = {
+        name: _traced_function(name, function, problem, x)
+        for name in FUNCTIONS
+        if (function := getattr(problem, name)) is not None
+    }
+    manifold, term = parts = problem.manifold, problem.regularizer
+    if any(map(_is_foreign, jax.tree.leaves(parts, _is_foreign))):
+        functions["own_methods"] = by_value(_every_method, manifold, term, x)
+    return TracedProblem(manifold, args=problem.args, regularizer=term, **functions)
+
+
+def _traced_function(name: str, function: Function, problem: Problem, x: Tree) -> Traced:
+    # The ready-made problems' functions read only their arguments.
+    if getattr(function, "__globals__", {}).get("__name__", "").startswith("jaxmanifold.problems"):
+        return as_written(function, function)
+    lifted, tangent = x, x
+    if not problem.manifold._embedded:
+        lifted, tangent = jax.eval_shape(_lift_and_slope, problem.manifold, x)
+    points = {"hessian": (lifted, lifted), "hessian_diagonal": (x,), "preconditioner": (x, tangent)}
+    try:
+        return traced(function, *points.get(name, (lifted,)), *problem.args)
+    except Exception:
+        if name not in points:
+            raise
+        # Only some solvers call these, and one that does meets the error again.
+        return as_written(function, "fails")
+
+
+def traced_stop(stop: Function | None, problem: Problem, x: Tree) -> Traced | None:
+    def checked(*arguments: Any) -> Array:
+        verdict = jnp.asarray(stop(*arguments))  # type: ignore[misc]
+        if verdict.shape or verdict.dtype != bool:
+            raise TypeError(
+                f"stop must return one boolean, got {verdict.dtype} of shape {verdict.shape}."
+            )
+        return verdict
+
+    return None if stop is None else traced(checked, x, x, *problem.args)
+
+
+def varying_like_the_cost(problem: Problem, x: Tree, *parameters: Any) -> Tree:
+    """Inside `shard_map`: `x`, with the type of a point that differs wherever solutions can."""
+    if not control.in_shard_map():
+        return x
+    value = jax.eval_shape(lambda: problem.cost(problem.manifold._lift(x), *problem.args))
+    sources = jax.tree.leaves((x, value, problem.manifold, problem.regularizer, parameters))
+    return jax.tree.map(lambda leaf: control.widened(leaf, *sources), x)
+
+
+def detached(values: Any, waited_for: bool = True) -> Any:
+    """`values`, safe from a caller who refills a NumPy array once the call has returned.
+
+    A program reads such an array in place. A plain call waits for it, and so needs no copy.
+    """
+    own = jax.device_put if waited_for and not control.is_transformed() else np.array
+    return jax.tree.map(lambda v: own(v) if isinstance(v, np.ndarray) and v.ndim else v, values)
+
+
+def _is_foreign(node: Any) -> bool:
+    return isinstance(node, Struct) and not type(node).__module__.startswith("jaxmanifold.")
+
+
+def _lift_and_slope(manifold: Manifold, x: Tree) -> tuple[Tree, Tree]:
+    lifted = manifold._lift(x)
+    return lifted, manifold.riemannian_gradient(x, lifted)
+
+
+def _every_method(manifold: Manifold, regularizer: Any, x: Tree) -> list[Any]:
+    lifted, v = _lift_and_slope(manifold, x)
+    outputs = [
+        manifold.project(x),
+        manifold.feasibility(x),
+        manifold.retract(x, manifold.to_tangent(x, v)),
+        manifold.inner(x, v, manifold.transport(x, x, v)),
+        manifold.riemannian_hessian(x, lifted, lifted, v),
+    ]
+    if regularizer is not None:
+        step = jnp.ones((), tree.real_dtype(x))
+        pairs = zip(factors_and_terms(manifold, regularizer), jax.tree.leaves(x), strict=True)
+        outputs += [
+            (term.value(y), term.prox(y, step), term.prox_jacobian(y, step)(y))
+            for (_, term), y in pairs
+            if term is not None
+        ]
+    return outputs

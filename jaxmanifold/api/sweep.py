@@ -1,0 +1,197 @@
+"""Running the members of a sweep: in turn, side by side, or on several cores or devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmanifold.api.call import Call, begun, continued, result_of, solved
+from jaxmanifold.backend import control
+from jaxmanifold.backend.cores import core_count, map_over_cores
+from jaxmanifold.backend.programs import compiled, program_for
+from jaxmanifold.backend.tracing import Traced
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.loop.run import Run
+from jaxmanifold.pytree import Struct, replace, static
+from jaxmanifold.result import Result, Status
+from jaxmanifold.runs.progress import show_members
+from jaxmanifold.solvers.base import RUNNING
+
+_WAITING = RUNNING - 1  # the status of a member that has not begun
+_MAX_UPDATES = 50
+# Members differ in their steps, and with several blocks each the cores finish together.
+# Each block also costs a little to start and to join.
+_BLOCKS_PER_CORE, _MAX_BLOCKS = 4, 32
+
+
+class Sweep(Struct):
+    enter: Traced  # from `shared` and one member to its `Call`
+    shared: Any
+    members: Any
+    batch_size: int | None = static()
+    devices: tuple[Any, ...] = static()
+    chained: bool = static()  # each member starts from the last solution before it
+    progress: bool = static()
+
+    @property
+    def total(self) -> int:
+        return len(jax.tree.leaves(self.members)[0])
+
+    def first_call(self) -> Call:
+        return self.enter(self.shared, jax.tree.map(lambda leaf: leaf[0], self.members))
+
+    def chunks(self, count: int) -> tuple[int, int]:
+        """How many chunks each device takes in turn, and their width. Even ones share a program."""
+        per_device = -(-count // max(len(self.devices), 1))
+        chunks = -(-per_device // min(self.batch_size or per_device, per_device))
+        return chunks, -(-per_device // chunks)
+
+    def positions(self, count: int) -> np.ndarray:
+        """Of `count` members, and of as many more as fill up the chunks."""
+        return np.arange(max(len(self.devices), 1) * np.prod(self.chunks(count)), dtype=np.int32)
+
+
+def swept(sweep: Sweep, on_cores: bool) -> Result:
+    keep, total = sweep.enter.reusable, sweep.total
+    if control.is_transformed():
+        return compiled(_all_at_once, sweep, keep=keep)
+    cores = core_count() if on_cores else 1
+    size = (
+        -(-total // max(cores, min(_BLOCKS_PER_CORE * cores, _MAX_BLOCKS))) if on_cores else total
+    )
+    blocks = [first + sweep.positions(size) for first in range(0, total, size)]
+    quiet = replace(sweep, progress=False)
+    waiting = compiled(_waiting, quiet, blocks[0], keep=keep)
+    items = [(block, waiting, np.int32(0)) for block in blocks]
+    program = program_for(_advance_all, quiet, *items[0], keep=keep)
+
+    def finish(call: Callable[..., Any], item: tuple[Any, ...]) -> Run:
+        positions = np.asarray(item[0])
+
+        def advance(before: Run, work: Any) -> tuple[Run, Any, Any]:
+            runs, done = call((item[0], before, work))
+            ended, earlier = (_ended(r) & (positions < total) for r in (runs, before))
+            if sweep.progress and (fresh := np.flatnonzero(ended & ~earlier)).size:
+                show_members(total, fresh.size, _last_of(result_of(runs), fresh))
+            return runs, done, ended | (positions >= total)
+
+        return program.in_slices(advance, waiting)
+
+    if on_cores:
+        parts = list(map_over_cores(program.jitted, (quiet,), items, finish))
+    else:
+        parts = [finish(lambda item: program(quiet, *item), items[0])]
+    return result_of(_joined(parts, total))
+
+
+def _ended(runs: Run) -> np.ndarray:
+    return np.asarray(runs.status) > RUNNING
+
+
+def _last_of(results: Result, fresh: np.ndarray) -> Result:
+    shown = {name: np.asarray(getattr(results, name))[fresh] for name in _SHOWN}
+    return replace(results, **shown)
+
+
+_SHOWN = "steps", "value", "stationarity"
+
+
+@functools.partial(jax.jit, static_argnames="total")
+def _joined(parts: list[Any], total: int) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:total], *parts)
+
+
+def _waiting(sweep: Sweep, positions: Array) -> Run:
+    def blank(positions: Array) -> Run:
+        shapes = jax.eval_shape(lambda: begun(sweep.first_call()))
+        runs = jax.tree.map(lambda s: jnp.zeros((len(positions), *s.shape), s.dtype), shapes)
+        return replace(runs, status=jnp.full_like(runs.status, _WAITING))
+
+    return _on_devices(sweep, blank)(positions)
+
+
+def _all_at_once(sweep: Sweep) -> Result:
+    return _joined([_advance_all(sweep, sweep.positions(sweep.total), None, 0)[0]], sweep.total)
+
+
+def _advance_all(sweep: Sweep, positions: Any, runs: Run | None, work: Any) -> tuple[Any, Array]:
+    """The `runs` after about this much `work` on each device, and the work that was done.
+
+    Without `runs`, the members' results, with derivatives.
+    """
+    total = sweep.total
+    chunks, width = sweep.chunks(len(positions))
+
+    def advance_one(member: Any, run: Run | None, start: Tree, left: Array) -> Any:
+        call = sweep.enter(sweep.shared, member)
+        call = replace(call, start=start) if sweep.chained else call
+        if run is None:
+            return solved(call)
+        waits = run.status == _WAITING
+        return continued(call, control.cond(waits, lambda: begun(call), lambda: run), left)
+
+    def advance_chunk(members: Any, runs: Run | None, start: Tree, left: Array) -> Any:
+        if width > 1:
+            return jax.vmap(advance_one, (0, 0, None, None))(members, runs, start, left)
+        alone = advance_one(*jax.tree.map(lambda leaf: leaf[0], (members, runs)), start, left)
+        return jax.tree.map(lambda leaf: leaf[None], alone)
+
+    def visit(carry: tuple[Tree, Array, Array], item: tuple[Any, ...]) -> tuple[Any, Any]:
+        (start, left, unshown), (index, members, runs, genuine) = carry, item
+        advance = functools.partial(advance_chunk, members, runs, start, left)
+        if runs is None:
+            ends = advance()
+            unshown = _report(sweep, index, chunks, unshown + genuine.sum(dtype=jnp.int32), ends)
+        else:
+            due = (left > 0) & jnp.any(genuine & (runs.status <= RUNNING))
+            ends = control.cond(due, advance, lambda: runs)
+            left -= jnp.where(due, 1 + jnp.max(ends.work), 0)
+        if sweep.chained:
+            # A member that ran off or failed is no start for the next.
+            x = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf[0]), ends.x)
+            start = tree.where(ends.status[0] == int(Status.CONVERGED), x, start)
+        return (start, left, unshown), ends
+
+    def advance_shard(*shard: Any) -> tuple[Any, Array]:
+        items = jax.tree.map(lambda a: a.reshape(chunks, width, *a.shape[1:]), shard)
+        start = sweep.first_call().start if sweep.chained else None
+        carry = start, jnp.int32(work), jnp.int32(0)
+        (_, left, _), ends = control.scan(visit, carry, (jnp.arange(chunks), *items))
+        ends = jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:]), ends)
+        return ends, (work - left)[None]
+
+    members = sweep.members
+    if len(positions) != total:
+        # Copies of the last member fill up the chunks.
+        members = jax.tree.map(lambda leaf: leaf[jnp.minimum(positions, total - 1)], members)
+    return _on_devices(sweep, advance_shard)(members, runs, positions < total)
+
+
+def _on_devices(sweep: Sweep, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with the leading axis of its arguments divided among the devices."""
+    if not sweep.devices:
+        return function
+    split = PartitionSpec("members")
+    return jax.shard_map(
+        function, mesh=mesh_of(sweep.devices), in_specs=split, out_specs=split, check_vma=False
+    )
+
+
+def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("members",))
+
+
+def _report(sweep: Sweep, index: Array, rounds: int, unshown: Array, results: Result) -> Array:
+    """Update the bar in a few of the rounds, and return the members that it has yet to count."""
+    if not sweep.progress:
+        return unshown
+    due = (rounds - 1 - index) % -(-rounds // _MAX_UPDATES) == 0
+    show = functools.partial(show_members, sweep.total, unshown, results)
+    jax.lax.cond(due & (unshown > 0), show, lambda: None)
+    return jnp.where(due, 0, unshown)

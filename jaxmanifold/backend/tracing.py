@@ -1,0 +1,101 @@
+"""A caller's function as it stands now: a program, and the values that it reads.
+
+`jit` compares functions by identity. It so compiles every new lambda, and misses a change in what
+an old one reads. A `Traced` function is compared by its program, and what it reads are its leaves.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, Var, primitives
+
+from jaxmanifold.backend import control
+from jaxmanifold.backend.fingerprint import by_value, fingerprint, with_gradient
+from jaxmanifold.pytree import Struct, static
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    key: Hashable | None  # None if it may serve only the present call
+    run: Callable[..., Any] = dataclasses.field(compare=False)
+
+
+class Traced(Struct):
+    """Takes arguments of the shapes and dtypes that it was traced with."""
+
+    program: _Program = static()
+    constants: list[Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.program.run(self.constants, *arguments)
+
+    @property
+    def reusable(self) -> bool:
+        return self.program.key is not None
+
+
+def as_written(function: Callable[..., Any], key: Hashable | None) -> Traced:
+    """`function` itself. The `key` must stand for all that it reads."""
+    return Traced(_Program(key, lambda _, *arguments: function(*arguments)), [])
+
+
+def traced(function: Callable[..., Any], *examples: Any) -> Traced:
+    if jax.config.values["jax_disable_jit"]:
+        return as_written(function, None)
+    jaxpr, constants, outputs = _hoisted(function, examples)
+    # Tracing a caller's derivative rules can raise anything.
+    with contextlib.suppress(Exception):
+        hash(key := fingerprint(jaxpr))
+        return Traced(_Program((key, outputs), _runner(jaxpr, outputs)), constants)
+    # A rule that closes over the function's own values works only in place.
+    with contextlib.suppress(Exception):
+        hash(key := by_value(with_gradient(function), *examples))
+        return as_written(function, key and (key, outputs))
+    return as_written(function, None)
+
+
+def hoisted(function: Callable[..., Any], *examples: Any) -> Traced:
+    """`function` with the arrays that it closes over as leaves, for use in the present trace.
+
+    `jax.closure_convert` leaves integer tracers behind, which would leak from a derivative rule.
+    """
+    jaxpr, constants, outputs = _hoisted(function, examples)
+    return Traced(_Program(None, _runner(jaxpr, outputs)), constants)
+
+
+def _hoisted(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[Any, list[Any], Any]:
+    """The program, its constants with its literals among them, and its outputs."""
+    # JAX would answer for a function that it has seen from its cache.
+    closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+    constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return atom
+        constants[var := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        return var
+
+    # The compiler turns a known power into products and roots, which are many times faster.
+    equations = [
+        equation
+        if equation.primitive is primitives.pow_p
+        else equation.replace(invars=list(map(lifted, equation.invars)))
+        for equation in closed.jaxpr.eqns
+    ]
+    results = list(map(lifted, closed.jaxpr.outvars))
+    # In JAX 0.12 a program keeps the values of its constants, unless they become inputs.
+    inputs = [*constants, *closed.jaxpr.invars]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs, outvars=results, eqns=equations)
+    return jaxpr, list(constants.values()), jax.tree.structure(shapes)
+
+
+def _runner(jaxpr: Any, outputs: Any) -> Callable[..., Any]:
+    def run(*arguments: Any) -> Any:
+        inputs = control.widened(jax.tree.leaves(arguments), [var.aval for var in jaxpr.invars])
+        return outputs.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
+
+    return run

@@ -1,1 +1,0 @@
-"""From the caller's arguments to a `Result`."""

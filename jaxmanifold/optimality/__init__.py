@@ -1,0 +1,1 @@
+"""How near a point is to a minimiser."""
