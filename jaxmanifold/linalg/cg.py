@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.pytree import Struct
@@ -28,6 +29,7 @@ class Krylov(Struct):
     steps: Array
 
 
+@standard_promotion
 def conjugate_gradient(
     operator: Operator,
     rhs: Tree,

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend.promotion import standard_promotion
+
 _SHORT_SUM = 4
 
 
+@standard_promotion
 def matmul(*factors: Array) -> Array:
     """The product, left to right. Accelerators would otherwise round float32 to fewer bits."""
     return functools.reduce(_product, factors)
@@ -54,6 +57,7 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 
+@standard_promotion
 def safe_divide(numerator: Array, denominator: Array, at_zero: Array | float = 0.0) -> Array:
     """The quotient, or `at_zero` where the denominator is 0, with finite derivatives."""
     zero = denominator == 0
@@ -66,12 +70,14 @@ def q_factor(a: Array) -> Array:
     return q * phase(diagonal_part(r))[..., None, :]
 
 
+@standard_promotion
 def phase(a: Array) -> Array:
     """a/|a|, and 1 at 0. Unlike `jnp.sign` it has the right derivative for complex input."""
     a = jnp.where(a == 0, 1, a)
     return a / jnp.abs(a)
 
 
+@standard_promotion
 def inexact(a: ArrayLike) -> Array:
     """`a` as a floating-point or complex array."""
     a = jnp.asarray(a)

@@ -6,6 +6,7 @@ That of `jax.scipy` scales too little, and loses half its digits at some norms a
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import identity_like, matmul
 
@@ -13,6 +14,7 @@ _DEGREE = 18  # 1/19! is below the rounding level of float64
 _MAX_SQUARINGS = 24
 
 
+@standard_promotion
 def expm(a: Array) -> Array:
     """A Taylor sum at norm 1, then squarings. NaN where the norm exceeds 2²⁴."""
     identity, norm = identity_like(a), tree.norm(lax.stop_gradient(a))

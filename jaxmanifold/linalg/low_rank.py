@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import (
     adjoint,
@@ -15,6 +16,7 @@ from jaxmanifold.linalg.dense import (
     skew,
     sym,
 )
+from jaxmanifold.linalg.entry import as_data, compiled, derivative_rule
 from jaxmanifold.pytree import Struct
 
 _CHUNK = 8192
@@ -39,12 +41,13 @@ class LowRank(Struct):
         """The whole matrix."""
         return matmul(self._left, self.vh)
 
+    @standard_promotion
     def at(self, rows: ArrayLike, cols: ArrayLike) -> Array:
         """`dense()[rows, cols]` for integer arrays, without forming the matrix.
 
         An index out of range gives NaN.
         """
-        rows, cols = jnp.broadcast_arrays(jnp.asarray(rows), jnp.asarray(cols))
+        rows, cols = jnp.broadcast_arrays(as_data("rows", rows), as_data("cols", cols))
         if not all(jnp.issubdtype(index.dtype, jnp.integer) for index in (rows, cols)):
             raise TypeError(f"rows and cols must be integers, got {rows.dtype} and {cols.dtype}.")
         if jnp.ndim(self.u) > 2:
@@ -53,10 +56,12 @@ class LowRank(Struct):
         return _entries(self._left, jnp.transpose(self.vh), pairs).reshape(rows.shape)
 
     @property
+    @standard_promotion
     def _left(self) -> Array:
         return self.u * jnp.asarray(self.s)[..., None, :]
 
 
+@compiled
 def _entries(left: Array, right: Array, pairs: Array) -> Array:
     """The products of the rows of `left` and `right` that the columns of `pairs` name."""
 
@@ -101,6 +106,7 @@ def differentiable(kept: LowRank, dropped: LowRank, left: Array, right: Array) -
 
 
 @differentiable.defjvp
+@derivative_rule
 def _truncation_jvp(
     primals: tuple[LowRank, LowRank, Array, Array], tangents: tuple[LowRank, LowRank, Array, Array]
 ) -> tuple[LowRank, LowRank]:

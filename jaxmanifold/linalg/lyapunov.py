@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, matmul
 
 _MAX_DOUBLINGS = 60
 
 
+@standard_promotion
 def solve_lyapunov(m: Array, c: Array) -> Array:
     """S with M S + S Mᴴ = C. NaN unless every eigenvalue of M has a positive real part."""
     return lax.custom_linear_solve(

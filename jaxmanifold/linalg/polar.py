@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, skew, sym
+from jaxmanifold.linalg.entry import as_data, compiled, derivative_rule
 from jaxmanifold.linalg.lyapunov import solve_lyapunov
 
 _STEPS_PER_PASS = 10
@@ -29,16 +31,22 @@ def polar(a: ArrayLike) -> Array:
     rank-deficient at working precision, since Q is then not determined. Derivatives of every order
     are right at repeated singular values, where those of `jnp.linalg.svd` are not.
     """
-    a = jnp.asarray(a)
-    if a.ndim < 2:
-        raise ValueError(f"polar takes a matrix, got shape {a.shape}.")
+    a = as_data("a", a)
+    if jnp.ndim(a) < 2:
+        raise ValueError(f"polar takes a matrix, got shape {jnp.shape(a)}.")
+    return _polar(a)
+
+
+@compiled
+def _polar(a: Array) -> Array:
     if a.ndim > 2:
-        return jax.vmap(polar)(a)
+        return jax.vmap(_polar)(a)
     a = inexact(a)
     return unit_scale_polar(a / lax.stop_gradient(tree.largest_entry(a)))
 
 
 @jax.custom_jvp
+@standard_promotion
 def unit_scale_polar(a: Array) -> Array:
     """`polar` for a matrix whose norm is not far below 1, such as a point plus a tangent."""
     # Stop before rounding noise in a null direction could grow into a column.
@@ -85,6 +93,7 @@ def _whiten(gram: Array) -> tuple[Array, Array]:
 
 
 @unit_scale_polar.defjvp
+@derivative_rule
 def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (a,), (da,) = primals, tangents
     if a.shape[0] < a.shape[1]:

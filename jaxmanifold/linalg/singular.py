@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.tree import Operator, Tree
@@ -12,6 +13,7 @@ from jaxmanifold.linalg.tree import Operator, Tree
 _STAGES = 4
 
 
+@standard_promotion
 def least_norm_solution(
     operator: Operator,
     rhs: Tree,

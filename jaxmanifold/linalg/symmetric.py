@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, inexact, matmul, no_derivative, sym
+from jaxmanifold.linalg.entry import as_data, compiled, derivative_rule
 from jaxmanifold.pytree import Struct
 
 
@@ -121,12 +122,17 @@ def _suits_series(z: Array) -> Array:
 
 
 def _checked_apply(name: str, function: _Function, a: ArrayLike) -> Array:
-    a = inexact(a)
-    if a.ndim < 2 or a.shape[-1] != a.shape[-2]:
-        raise ValueError(f"{name} takes a square matrix, got shape {a.shape}.")
+    shape = jnp.shape(matrices := as_data("a", a))
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(f"{name} takes a square matrix, got shape {shape}.")
+    return _apply_to_each(function, matrices)
+
+
+@compiled
+def _apply_to_each(function: _Function, a: Array) -> Array:
     if a.ndim > 2:
-        return jax.vmap(lambda matrix: _checked_apply(name, function, matrix))(a)
-    return _apply(function, a)
+        return jax.vmap(_apply_to_each, (None, 0))(function, a)
+    return _apply(function, inexact(a))
 
 
 def _block_eigh(function: _Function, a: Array) -> tuple[Array, Array, Array]:
@@ -158,6 +164,7 @@ def _apply(function: _Function, a: Array) -> Array:
 
 
 @_apply.defjvp
+@derivative_rule
 def _apply_jvp(
     primals: tuple[_Function, Array], tangents: tuple[_Function, Array]
 ) -> tuple[Array, Array]:

@@ -11,10 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend.promotion import standard_promotion
+
 Tree: TypeAlias = Any
 Operator: TypeAlias = Callable[[Tree], Tree]
 
 
+@standard_promotion
 def real_dtype(tree: Tree) -> Any:
     return jnp.finfo(jnp.result_type(*jax.tree.leaves(tree))).dtype
 
@@ -27,18 +30,22 @@ def tiny(tree: Tree) -> float:
     return float(jnp.finfo(real_dtype(tree)).tiny)
 
 
+@standard_promotion
 def scale(factor: ArrayLike, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: factor * leaf, tree)
 
 
+@standard_promotion
 def add(u: Tree, v: Tree) -> Tree:
     return jax.tree.map(operator.add, u, v)
 
 
+@standard_promotion
 def subtract(u: Tree, v: Tree) -> Tree:
     return jax.tree.map(operator.sub, u, v)
 
 
+@standard_promotion
 def add_scaled(u: Tree, factor: ArrayLike, v: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a + factor * b, u, v)
 
@@ -47,10 +54,12 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+@standard_promotion
 def where(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+@standard_promotion
 def total(terms: Tree) -> Array:
     return functools.reduce(operator.add, jax.tree.leaves(terms))
 
@@ -63,10 +72,12 @@ def _real_dot(a: Array, b: Array) -> Array:
     return jnp.sum(jnp.real(jnp.conj(a) * b))
 
 
+@standard_promotion
 def inner(u: Tree, v: Tree) -> Array:
     return total(jax.tree.map(_real_dot, u, v))
 
 
+@standard_promotion
 def inners(*pairs: tuple[Tree, Tree]) -> Array:
     """Several inner products, in one pass over their operands.
 
@@ -88,6 +99,7 @@ def norm(tree: Tree) -> Array:
     return jnp.sqrt(inner(tree, tree))
 
 
+@standard_promotion
 def largest_entry(tree: Tree) -> Array:
     """The largest magnitude, kept away from zero so that it can divide."""
     peaks = [jnp.max(jnp.abs(leaf), initial=tiny(tree)) for leaf in jax.tree.leaves(tree)]

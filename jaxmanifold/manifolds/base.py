@@ -11,11 +11,11 @@ from jax.typing import DTypeLike
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_sqrt
+from jaxmanifold.linalg.entry import Geometry, as_data
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.pytree import Struct
 
 
-class Manifold(Struct, abc.ABC):
+class Manifold(Geometry, abc.ABC):
     """Base class of the manifolds. Subclassing it is experimental.
 
     Points and tangents are pytrees, real or complex. The defaults here are those of a submanifold
@@ -100,6 +100,15 @@ class Manifold(Struct, abc.ABC):
     def _as_point(self, name: str, x: Any) -> Tree:
         """The caller's `x` as arrays of the right shapes; raises if it has others."""
 
+    def _argument(self, method: str, name: str, value: Any) -> Tree:
+        return self._checked(name, value, (), is_point=name in ("x", "y") and method != "project")
+
+    def _checked(self, name: str, value: Any, stack: tuple[int, ...], is_point: bool) -> Tree:
+        """A point or a vector as arrays, behind the leading axes `stack` that a `Power` adds."""
+        for leaf in jax.tree.leaves(value) if stack else ():
+            shaped(self, name, leaf, stack + jnp.shape(leaf)[len(stack) :])
+        return value
+
     @abc.abstractmethod
     def _extent(self, x: Tree) -> Array | float:
         """The size of `x` in the metric, never 0: what steps and errors are large against."""
@@ -165,6 +174,21 @@ class ArrayManifold(Manifold):
                 + hint
             )
         return array
+
+    def _checked(self, name: str, value: Any, stack: tuple[int, ...], is_point: bool) -> Array:
+        return shaped(self, name, value, stack + self.shape)
+
+
+def shaped(manifold: Manifold, name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """`value` as an array of this shape. One that merely broadcast would give a wrong number."""
+    array = as_data(name, value)
+    if (found := jnp.shape(array)) != shape:
+        hint = " Transpose it." if found[::-1] == shape else ""
+        raise ValueError(
+            f"{name} has shape {found}, but {manifold} needs shape {shape} here.{hint} "
+            f"To apply a method to stacked points or tangents, use jax.vmap."
+        )
+    return array
 
 
 def gaussian(key: Array, shape: tuple[int, ...], dtype: DTypeLike | None) -> Array:

@@ -17,10 +17,11 @@ from jaxmanifold.linalg.dense import (
     q_factor,
     safe_sqrt,
 )
+from jaxmanifold.linalg.entry import as_data
 from jaxmanifold.linalg.low_rank import LowRank, differentiable, factor_velocity, product_svd, split
-from jaxmanifold.manifolds.base import Manifold, gaussian
+from jaxmanifold.manifolds.base import Manifold, gaussian, shaped
 from jaxmanifold.manifolds.stiefel import gram_rounding
-from jaxmanifold.pytree import Struct, static
+from jaxmanifold.pytree import Struct, replace, static
 
 __all__ = ["FixedRank", "LowRank", "LowRankTangent"]
 
@@ -160,6 +161,19 @@ class FixedRank(Manifold):
         if width > self.k or jnp.iscomplexobj(u) != jnp.iscomplexobj(vh):
             return self.project(LowRank(u, s, vh))
         return LowRank(u, s, vh)
+
+    def _checked(self, name: str, value: Any, stack: tuple[int, ...], is_point: bool) -> Any:
+        if not isinstance(value, LowRank | LowRankTangent):
+            return shaped(self, name, value, (*stack, self.m, self.n))
+        k = self.k
+        if isinstance(value, LowRank) and not is_point:
+            k = (k, *jnp.shape(as_data(f"{name}.s", value.s)))[-1]
+        shapes = {"u": (self.m, k), "s": (k,), "core": (k, k), "vh": (k, self.n)}
+        factors = {
+            field: shaped(self, f"{name}.{field}", factor, stack + shapes[field])
+            for field, factor in vars(value).items()
+        }
+        return replace(value, **factors)
 
     def _extent(self, x: LowRank) -> Array:
         peak = tree.largest_entry(x.s)

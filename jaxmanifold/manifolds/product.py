@@ -153,7 +153,21 @@ class Product(_Factorwise):
     def _map(self, function: Callable[..., Tree], *trees: Tree) -> Tree:
         return jax.tree.map(function, self.manifolds, *trees, is_leaf=is_manifold)
 
+    @property
+    def _compiles(self) -> bool:
+        factors = jax.tree.leaves(self.manifolds, is_manifold)
+        return super()._compiles and all(factor._compiles for factor in factors)
+
     def _as_point(self, name: str, x: Any) -> Tree:
+        return self._map_named(lambda factor, *part: factor._as_point(*part), name, x)
+
+    def _checked(self, name: str, value: Any, stack: tuple[int, ...], is_point: bool) -> Tree:
+        return self._map_named(
+            lambda factor, *part: factor._checked(*part, stack, is_point), name, value
+        )
+
+    def _map_named(self, function: Callable[[Manifold, str, Any], Tree], name: str, x: Any) -> Tree:
+        """`_map` over what a caller passed, with a name for each part."""
         structure: Any
         factors, structure = jax.tree.flatten_with_path(self.manifolds, is_manifold)
         try:
@@ -164,7 +178,7 @@ class Product(_Factorwise):
                 f"{self.manifolds!r}; got {jax.tree.structure(x)}."
             ) from None
         return structure.unflatten(
-            factor._as_point(name + jax.tree_util.keystr(path), part)
+            function(factor, name + jax.tree_util.keystr(path), part)
             for (path, factor), part in zip(factors, parts, strict=True)
         )
 
@@ -200,6 +214,13 @@ class Power(_Factorwise):
 
     def _map(self, function: Callable[..., Tree], *trees: Tree) -> Tree:
         return jax.vmap(lambda *parts: function(self.manifold, *parts))(*trees)
+
+    @property
+    def _compiles(self) -> bool:
+        return super()._compiles and self.manifold._compiles
+
+    def _checked(self, name: str, value: Any, stack: tuple[int, ...], is_point: bool) -> Tree:
+        return self.manifold._checked(name, value, (*stack, self.k), is_point)
 
     def _as_point(self, name: str, x: Any) -> Tree:
         if isinstance(self.manifold, Product):

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.pytree import Struct
+from jaxmanifold.linalg.entry import Geometry
 
 
-class Regularizer(Struct, abc.ABC):
+class Regularizer(Geometry, abc.ABC):
     """Base class of the nonsmooth terms h. Subclassing it is experimental.
 
     A convex term needs only `value` and `prox`.
