@@ -73,6 +73,13 @@ def batch():
     np.testing.assert_allclose(total, -2 * scales * (spectrum @ [3, 2, 1]))
 
 
+def manual_axes():
+    from tests import test_settings
+
+    test_settings.test_inside_shard_map(0.5)
+    test_settings.test_a_cost_that_is_summed_over_the_devices()
+
+
 def explicit_axes():
     mesh = jax.make_mesh((4,), ("rows",))
     features, start, scales = (

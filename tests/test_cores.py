@@ -56,7 +56,7 @@ def test_members_keep_their_order_and_the_callers_settings():
             expected = data / np.linalg.norm(data, axis=1, keepdims=True)
             np.testing.assert_allclose(results.x, expected, atol=1e-4)
             assert results.x.dtype == np.float32
-    assert tracers == [threading.current_thread()]
+    assert tracers == [threading.current_thread()] * 2
 
 
 def towards(target):

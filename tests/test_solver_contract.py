@@ -62,11 +62,7 @@ def solver(request):
     return SOLVERS[request.param]
 
 
-TRACES = []
-
-
 def cost(x, a, v, offset, wall, sign):
-    TRACES.append(None)
     # Beyond the wall x[0] = wall the cost is NaN; a wall at infinity is no wall.
     barrier = -jnp.log(jnp.where(jnp.isinf(wall), 1, wall - x[0]))
     return x @ a @ x - v @ x + offset + 0.01 * barrier
@@ -177,12 +173,13 @@ def test_unreachable_tolerance_neither_drifts_nor_hangs(solver):
     assert result.steps <= 10_000
 
 
-def test_new_numbers_do_not_trace_again(solver):
+def test_new_numbers_do_not_compile_again(solver, compilations):
     solve(solver, on_sphere(solver))
-    before = len(TRACES)
+    on_device = jnp.asarray(D)
+    compilations.clear()
     solve(solver, generic(solver)[0], E1.tolist(), tol=1e-3, max_steps=7)
-    solve(solver, on_sphere(solver, jnp.asarray(D), weight=1), tol=np.float32(0.1), max_steps=9.0)
-    assert len(TRACES) == before
+    solve(solver, on_sphere(solver, on_device, weight=1), tol=np.float32(0.1), max_steps=9.0)
+    assert not compilations
 
 
 def test_resuming_equals_running_on(solver):

@@ -15,6 +15,8 @@ from jaxmanifold.autodiff.change import Change
 from jaxmanifold.autodiff.closures import self_contained
 from jaxmanifold.autodiff.composite import ProxPoint
 from jaxmanifold.autodiff.system import Quality
+from jaxmanifold.backend import control
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.optimality.measure import Report
 from jaxmanifold.problem import Problem, cost_value
@@ -43,12 +45,10 @@ def _with_nan_derivative(output: Tree, problem: Problem) -> Tree:
     must then not pass for constants. Only a derivative ever calls the operator of a linear solve.
     """
 
+    inexact = [leaf for leaf in jax.tree.leaves(problem) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    link = control.summed_to(sum(jnp.sum(jnp.real(leaf)) for leaf in inexact), output)
+
     def operator(v: Tree) -> Tree:
-        link = sum(
-            jnp.sum(jnp.real(leaf))
-            for leaf in jax.tree.leaves(problem)
-            if jnp.issubdtype(leaf.dtype, jnp.inexact)
-        )
         return jax.tree.map(lambda leaf: (leaf * link * jnp.nan).astype(leaf.dtype), v)
 
     return jax.lax.custom_linear_solve(operator, output, lambda _, v: v, symmetric=True)
@@ -60,6 +60,7 @@ def _point(problem: Problem, point: Any, quality: Quality) -> Any:
 
 
 @functools.partial(_point.defjvp, symbolic_zeros=True)
+@standard_promotion
 def _point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem, _, quality = primals
     point, change = _point(*primals), Change(problem, tangents[0], quality.converged)
@@ -75,6 +76,7 @@ def _value(problem: Problem, point: Any, quality: Quality, value: Array) -> Arra
 
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
+@standard_promotion
 def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The envelope theorem: moving a stationary point changes nothing to first order."""
     problem, point, quality, _ = primals

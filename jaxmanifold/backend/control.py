@@ -46,6 +46,12 @@ def widened(values: T, *models: Any) -> T:
     return jax.tree.map(widen, values, *models) if in_shard_map() else values
 
 
+def summed_to(value: Any, model: Any) -> Any:
+    """`value`, summed over the devices among which it varies and `model` does not."""
+    extra = varying_axes(value) - varying_axes(model) if in_shard_map() else ()
+    return lax.psum(value, tuple(extra)) if extra else value
+
+
 def _stable(body: Callable[[T], T], carry: T) -> tuple[Callable[[T], T], T]:
     """`body` and a first `carry` whose types it keeps."""
     if not in_shard_map():

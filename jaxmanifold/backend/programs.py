@@ -15,7 +15,7 @@ UNLIMITED = 2**30
 # `jit` would keep 8,192. Each holds up to 300 memory maps, of the 65,530 that Linux allows.
 _PROGRAMS_KEPT = 128
 # Long enough that slicing costs a thousandth of the time, and short enough to end unnoticed.
-_SECONDS_PER_SLICE = 0.2
+_SECONDS_PER_SLICE = 0.4
 
 
 class Program:

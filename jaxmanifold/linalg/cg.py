@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Operator, Tree
@@ -94,4 +95,4 @@ def conjugate_gradient(
         blocked=jnp.bool_(False),
         steps=jnp.int32(0),
     )
-    return lax.while_loop(unfinished, step, start)
+    return control.while_loop(unfinished, step, start)

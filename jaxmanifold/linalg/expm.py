@@ -6,6 +6,7 @@ That of `jax.scipy` scales too little, and loses half its digits at some norms a
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.backend import control
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import identity_like, matmul
@@ -25,8 +26,8 @@ def expm(a: Array) -> Array:
         return identity + matmul(small, total) / degree, None
 
     def square(power: Array, done: Array) -> tuple[Array, None]:
-        return lax.cond(done < squarings, lambda: matmul(power, power), lambda: power), None
+        return control.cond(done < squarings, lambda: matmul(power, power), lambda: power), None
 
-    series, _ = lax.scan(horner, identity, jnp.arange(_DEGREE, 0, -1, dtype=norm.dtype))
-    power, _ = lax.scan(square, series, jnp.arange(_MAX_SQUARINGS, dtype=norm.dtype))
+    series, _ = control.scan(horner, identity, jnp.arange(_DEGREE, 0, -1, dtype=norm.dtype))
+    power, _ = control.scan(square, series, jnp.arange(_MAX_SQUARINGS, dtype=norm.dtype))
     return jnp.where(squarings <= _MAX_SQUARINGS, power, jnp.nan)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.backend import control
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, matmul
@@ -33,7 +34,7 @@ def _smith(m: Array, c: Array) -> Array:
         k, s, rounds = carry
         return matmul(k, k), s + matmul(k, s, adjoint(k)), rounds + 1
 
-    k, s, _ = lax.while_loop(
+    k, s, _ = control.while_loop(
         lambda carry: ~settled(carry[0]) & tree.all_finite(carry[0]) & (carry[2] < _MAX_DOUBLINGS),
         double,
         (

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, skew, sym
@@ -61,7 +62,7 @@ def unit_scale_polar(a: Array) -> Array:
         whitener = jnp.where(clean | (passes + 1 < max_passes), whitener, jnp.nan)
         return matmul(whitener, q) if wide else matmul(q, whitener), clean, passes + 1
 
-    return lax.while_loop(
+    return control.while_loop(
         lambda carry: ~carry[1] & (carry[2] < max_passes),
         run_pass,
         (a, jnp.bool_(False), jnp.int32(0)),
@@ -84,7 +85,7 @@ def _whiten(gram: Array) -> tuple[Array, Array]:
         unfinished = tree.inner(error, error) > tree.epsilon(gram)
         return matmul(z, t), matmul(t, w, t), unfinished, steps + 1
 
-    z, _, _, steps = lax.while_loop(
+    z, _, _, steps = control.while_loop(
         lambda carry: carry[2] & (carry[3] < _STEPS_PER_PASS),
         newton_schulz,
         (identity / jnp.sqrt(shrink), gram / shrink, jnp.bool_(True), jnp.int32(0)),

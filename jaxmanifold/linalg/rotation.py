@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import (
     adjoint,
@@ -59,7 +60,7 @@ def _shares_of_angle(angle: Array, s: Array) -> Array:
         short = jnp.abs(middle + jnp.sum(others(middle))) < jnp.abs(angle)
         return jnp.where(short, middle, low), jnp.where(short, high, middle)
 
-    shares = others(lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros_like(angle), angle))[1])
+    shares = others(control.fori_loop(_BISECTIONS, halve, (jnp.zeros_like(angle), angle))[1])
     return jnp.append(shares, angle - jnp.sum(shares))
 
 
@@ -148,7 +149,7 @@ def _quarter_turns(sine: Array, wide: Array) -> Array:
         unfinished = tree.inner(error, error) > tree.epsilon(sine)
         return skew(turns + matmul(turns, error) / 2), unfinished, steps + 1
 
-    turns, unfinished, _ = lax.while_loop(
+    turns, unfinished, _ = control.while_loop(
         lambda carry: carry[1] & (carry[2] < _MAX_SIGN_STEPS),
         newton_schulz,
         (sine + jnp.e * tree.epsilon(sine) * skew(pairs), jnp.bool_(True), jnp.int32(0)),

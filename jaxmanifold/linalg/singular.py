@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmanifold.backend import control
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
@@ -57,5 +58,5 @@ def least_norm_solution(
         return solution, krylov.residual, stage + counts, ~counts
 
     start = (tree.zeros_like(rhs), rhs, jnp.int32(0), jnp.bool_(False))
-    solution, _, stages, _ = lax.while_loop(unfinished, refine, start)
+    solution, _, stages, _ = control.while_loop(unfinished, refine, start)
     return tree.scale(jnp.where(stages > 0, unit, jnp.nan), solution)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, inexact, safe_divide, safe_sqrt
 from jaxmanifold.linalg.entry import compiled
@@ -110,7 +111,7 @@ def _secular_root(v: Array, threshold: Array) -> Array:
         return higher, jnp.any(higher - radius > tree.epsilon(v) ** 0.5 * higher), steps + 1
 
     floor = jnp.maximum(_row_norms(fixed_v) - jnp.max(fixed_threshold, -1, keepdims=True), 0)
-    radius, _, _ = lax.while_loop(
+    radius, _, _ = control.while_loop(
         lambda carry: carry[1] & (carry[2] < _MAX_NEWTON_STEPS),
         climb,
         (floor, jnp.bool_(True), jnp.int32(0)),
