@@ -8,20 +8,10 @@ import scipy.linalg
 from sklearn.datasets import load_digits
 
 import jaxmanifold as jm
-from jaxmanifold.optax import riemannian
+from tests.training import riemannian, standard_promotion, train  # noqa: F401
 
 KEY = jax.random.key(0)
 V = np.array([3, 1, -0.2])
-
-
-def train(optimizer, loss, params, steps):
-    def step(carry, _):
-        params, state = carry
-        gradient = jax.tree.map(jnp.conj, jax.grad(loss)(params))
-        updates, state = optimizer.update(gradient, state, params)
-        return (optax.apply_updates(params, updates), state), None
-
-    return jax.jit(lambda p: jax.lax.scan(step, (p, optimizer.init(p)), length=steps)[0])(params)
 
 
 def decay(rate, steps=1500):
@@ -157,6 +147,13 @@ def test_first_update_projects_a_start_that_is_off_the_manifold():
     x = np.random.default_rng(0).normal(size=(6, 2))
     end, _ = train(riemannian(optax.adam(0.1), jm.Stiefel(6, 2)), jnp.sum, x, 1)
     np.testing.assert_allclose(end, scipy.linalg.polar(x)[0], atol=1e-14)
+
+
+@pytest.mark.parametrize(("slope", "expected"), [(1.0, [0.5**0.5] * 2), (np.nan, [1, 0])])
+def test_start_near_the_manifold_keeps_a_finite_gradient(slope, expected):
+    optimizer = riemannian(optax.sgd(1.0), jm.Sphere(2))
+    end, _ = train(optimizer, lambda x: -slope * x[1], np.array([1.01, 0]), 1)
+    np.testing.assert_allclose(end, expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize(
