@@ -10,9 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
+from jax.experimental.sparse import BCOO, JAXSparse
+from jax.typing import DTypeLike
 
 _LIBRARY_OF_EXTRA = {"plot": "matplotlib", "progress": "tqdm", "sklearn": "scikit-learn"}
+_ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True)'
 
 
 @contextlib.contextmanager
@@ -34,18 +38,73 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_sparse(value: Any) -> bool:
+    return isinstance(value, JAXSparse) or scipy.sparse.issparse(value)
+
+
+def on_host(array: Any) -> np.ndarray:
+    """By an explicit transfer, which `jax.transfer_guard` allows."""
+    return np.asarray(jax.device_get(array) if isinstance(array, jax.Array) else array)
+
+
 def as_array(name: str, value: Any) -> Any:
-    """`value` as a JAX or NumPy array of numbers, without moving it between the two."""
+    """`value` as a JAX or NumPy array of numbers, without moving it between the two.
+
+    Its dtype is one that JAX reads. It may share the caller's memory.
+    """
     if isinstance(value, jax.Array):
         return _automatically_sharded(name, value)
+    array = value if type(value) is np.ndarray else _converted(name, value)
+    if array.dtype == object and (array.ndim or isinstance(array.item(), numbers.Number)):
+        array = _from_objects(name, array)
+    dtype = array.dtype
+    if dtype.kind in "mM":
+        raise TypeError(
+            f"{name} holds times ({dtype}). Pass numbers in a unit of your choice, as in "
+            f'(t - t.min()) / np.timedelta64(1, "s").'
+        )
+    if not (dtype.kind in "biufc" or jnp.issubdtype(dtype, jnp.number)):
+        raise TypeError(f"{name} must be a dense array of numbers, got {type(value).__name__}.")
+    if dtype.char in "gG":
+        return array.astype(float if dtype.kind == "f" else complex)
+    # A compiled program reads bytes in the machine's order, whatever the dtype says.
+    return array if dtype.isnative else array.astype(dtype.newbyteorder("="))
+
+
+def _converted(name: str, value: Any) -> Any:
+    if is_sparse(value):
+        method = "todense" if isinstance(value, JAXSparse) else "toarray"
+        raise TypeError(f"{name} must be dense, got {type(value).__name__}. Call its .{method}().")
+    leaves = jax.tree.leaves(value)
+    kinds = set(map(type, leaves))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        unmasked(name, value)
     try:
-        traced = any(map(is_traced, jax.tree.leaves(value)))
-        array = jnp.asarray(value) if traced else np.asarray(value)
+        traced = any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+        return jnp.asarray(value) if traced else np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"{name} must be a dense array of numbers, got {type(value).__name__}.")
-    return array
+
+
+def _from_objects(name: str, objects: np.ndarray) -> np.ndarray:
+    """NumPy makes objects of a data frame whose columns are nullable or differ in kind."""
+    array = _converted(name, objects.tolist())
+    if array.dtype.kind in "biufc":
+        return array
+    is_number = np.vectorize(lambda entry: isinstance(entry, numbers.Number | np.bool_))
+    remedy = "it must be a number: convert, fill in or drop such entries"
+    entries(name, objects, is_number(objects), remedy)
+    return objects.astype(float)
+
+
+def unmasked(name: str, value: Any) -> None:
+    """Conversion drops a mask, and lays bare whatever it hid."""
+    for path, leaf in jax.tree.leaves_with_path(value):
+        if np.ma.is_masked(leaf):
+            place = _first(name + jax.tree_util.keystr(path), ~leaf.mask)[0]
+            raise ValueError(
+                f"{place} is masked. Say what it stands for with .filled(value), or drop it."
+            )
 
 
 def _automatically_sharded(name: str, array: Array) -> Array:
@@ -65,7 +124,9 @@ def _automatically_sharded(name: str, array: Array) -> Array:
 def as_arrays(name: str, values: Any) -> Any:
     """A pytree with arrays for leaves, where nested lists of numbers count as one array.
 
-    Python numbers stay as they are, since they have no precision of their own.
+    Python numbers stay as they are, since they have no precision of their own. The leaves enter a
+    program with their own dtypes, so each must fit JAX's. Under the name "args" a leaf may be
+    sparse; starts and batches are cut up along their axes, which a sparse matrix does not survive.
     """
 
     def is_array_in_lists(node: Any) -> bool:
@@ -73,12 +134,61 @@ def as_arrays(name: str, values: Any) -> Any:
             return False
         return all(isinstance(item, numbers.Number) or is_array_in_lists(item) for item in node)
 
-    def convert(path: Any, leaf: Any) -> Any:
-        if isinstance(leaf, int | float | complex):
-            return leaf
-        return as_array(name + jax.tree_util.keystr(path), leaf)
+    def is_leaf(node: Any) -> bool:
+        return isinstance(node, JAXSparse) or is_array_in_lists(node)
 
-    return jax.tree.map_with_path(convert, values, is_leaf=is_array_in_lists)
+    def convert(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, float | complex):
+            return leaf
+        place = name + jax.tree_util.keystr(path)
+        if not isinstance(leaf, jax.Array | np.ndarray) and is_sparse(leaf) and name == "args":
+            return _as_sparse(place, leaf)
+        fits(place, array := as_array(place, leaf))
+        return leaf if isinstance(leaf, int) else array
+
+    return jax.tree.map_with_path(convert, values, is_leaf=is_leaf)
+
+
+def _as_sparse(name: str, matrix: Any) -> JAXSparse:
+    if isinstance(matrix, JAXSparse):
+        return jax.tree.map(lambda leaf: as_array(name, leaf), matrix)
+    # Unlike BCSR, BCOO can be transposed and can stand on either side of a product.
+    stored = matrix.tocoo()
+    data, indices = as_array(name, stored.data), np.stack(stored.coords, axis=1)
+    fits(f"{name}.data", data)
+    fits(f"{name}.coords", indices)
+    return BCOO(jax.device_put((data.copy(), indices)), shape=stored.shape)
+
+
+def fits(name: str, array: Any, dtype: DTypeLike | None = None) -> None:
+    """Refuse host data that a cast to `dtype`, by default JAX's own for it, would destroy."""
+    if not isinstance(array, np.ndarray) or not array.size:
+        return
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype if dtype is None else dtype)
+    if dtype.itemsize >= array.dtype.itemsize:
+        return
+    if dtype.kind in "iu":
+        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+        if array.min() < low or array.max() > high:
+            remedy = f"it must fit in {dtype}: subtract an offset, or {_ENABLE_X64}"
+            entries(name, array, (low <= array) & (array <= high), remedy)
+        return
+    limits, peak = jnp.finfo(dtype), largest_magnitude(array)
+    remedy = f"Rescale it, or work in float64: {_ENABLE_X64}"
+    if peak > float(limits.max):
+        inside = ~np.isfinite(array) | (np.abs(array) <= limits.max)
+        entries(name, array, inside, f"it must fit in {dtype}. {remedy}")
+    # A lone tiny number is a guard against dividing by zero, or a tolerance.
+    if array.ndim and 0 < peak < float(limits.tiny):
+        raise ValueError(f"{name} is at most {peak:.3g} in size, which is 0 in {dtype}. {remedy}.")
+
+
+def largest_magnitude(array: np.ndarray) -> float:
+    """Among the finite entries."""
+    # Two reductions take less time than writing out the magnitudes.
+    ends = np.abs(array) if np.iscomplexobj(array) else array
+    peak = max(float(ends.max(initial=0)), -float(ends.min(initial=0)))
+    return peak if peak < np.inf else float(np.abs(array[np.isfinite(array)]).max(initial=0))
 
 
 def size(name: str, value: Any, minimum: int = 1) -> int:
@@ -104,16 +214,22 @@ def choice(name: str, value: Any, options: Collection[Any]) -> None:
 
 def entries(name: str, array: Any, acceptable: Any, requirement: str) -> None:
     """Name the first entry that is not `acceptable`. Traced data is left to the status."""
-    if is_traced(array) or is_traced(acceptable) or np.all(acceptable):
+    if is_traced(array) or is_traced(acceptable) or on_host(acceptable).all():
         return
+    place, index = _first(name, on_host(acceptable))
+    entry = on_host(array)[index]
+    shown = repr(entry) if isinstance(entry, str) else entry
+    raise ValueError(f"{place} is {shown}, but {requirement}.")
+
+
+def _first(name: str, acceptable: np.ndarray) -> tuple[str, tuple[int, ...]]:
     index = tuple(map(int, np.unravel_index(np.argmin(acceptable), np.shape(acceptable))))
-    place = f"{name}[{', '.join(map(str, index))}]" if index else name
-    raise ValueError(f"{place} is {np.asarray(array)[index]}, but {requirement}.")
+    return f"{name}[{', '.join(map(str, index))}]" if index else name, index
 
 
 def finite(name: str, array: Any) -> None:
     if not is_traced(array):
-        entries(name, array, np.isfinite(np.asarray(array)), "it must be finite")
+        entries(name, array, np.isfinite(on_host(array)), "it must be finite")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,6 +245,8 @@ class Range:
 
     def holds(self, value: Any) -> Array:
         """Entrywise, and for traced values too."""
+        if isinstance(value, jax.Array) and not jnp.issubdtype(value.dtype, jnp.inexact):
+            value = value.astype(float)
         inside = abs(value) < np.inf
         for _, compare, bound in self._bounds():
             inside &= compare(value, bound)
@@ -147,7 +265,7 @@ class Range:
             terms = ["an integer" if self.integer else "finite"]
             terms += [f"{word} {bound:g}" for word, _, bound in self._bounds()]
             with np.errstate(invalid="ignore"):
-                inside = self.holds(np.asarray(array))
+                inside = self.holds(on_host(array))
             entries(name, array, inside, f"it must be {' and '.join(terms)}")
         return value if isinstance(value, int | float) else array
 
