@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -72,7 +73,7 @@ def test_a_start_on_another_mesh_is_interpolated(coarse, fine):
 def test_the_preconditioner_keeps_the_steps_level_as_the_mesh_is_refined():
     coarse, fine = (jm.solve(bose_einstein(quartic, 500, 0, n, 16), tol=1e-6) for n in (64, 128))
     plain = jm.solve(bose_einstein(quartic, 500, 0, 64, 16, preconditioner=None), tol=1e-6)
-    assert fine.steps < 1.5 * coarse.steps < plain.steps / 2
+    assert int(fine.steps) < 1.5 * int(coarse.steps) < int(plain.steps) / 2
 
 
 def test_float32_follows_the_potential():
@@ -101,7 +102,7 @@ def test_the_energy_is_differentiable_in_every_number():
     [
         ({"potential": np.zeros((4, 5))}, r"potential must have shape \(4, 4\)"),
         ({"potential": lambda x, y: 1 / x}, r"potential\[2, 0\] is inf"),
-        ({"potential": lambda x, y: x + 1j * y}, "potential must be a real"),
+        ({"potential": jax.lax.complex}, "potential must be a real"),
         ({"beta": np.nan}, "beta is nan"),
         ({"omega": [0, 1]}, "omega must be a scalar"),
         ({"half_width": 0}, "half_width is 0"),

@@ -12,7 +12,7 @@ from jaxmanifold.driver.thin_products import with_thin_products
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
 from jaxmanifold.problem import euclidean_hessian, evaluate
-from jaxmanifold.problems import _nonlinear_eigenproblem, _sparse_pca
+from jaxmanifold.problems import _gram, _nonlinear_eigenproblem
 from jaxmanifold.problems._data import floating
 
 
@@ -101,7 +101,7 @@ def test_several_inner_products_at_once():
 
 
 def test_a_large_data_matrix_is_kept_once(monkeypatch):
-    monkeypatch.setattr(_sparse_pca, "_MOST_ENTRIES_KEPT_TWICE", 0)
+    monkeypatch.setattr(_gram, "_MOST_ENTRIES_KEPT_TWICE", 0)
     a, x = draw(0, 5, 16), draw(1, 16, 3)
     problem = jm.problems.sparse_pca(a, 3, 0.1)
     assert sum(leaf.size for leaf in jax.tree.leaves(problem.args)) == a.size

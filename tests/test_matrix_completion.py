@@ -34,6 +34,18 @@ def test_recovers_a_planted_matrix(dtype, scale, accuracy):
     assert np.linalg.norm(result.x.dense() / scale - truth) < accuracy * np.linalg.norm(truth)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(float, marks=pytest.mark.slow)])
+def test_recovers_small_tables_whose_mean_dominates(dtype):
+    """One in ten runs off along a valley from the SVD of the table with zeros for its gaps."""
+    rows, cols = np.indices((22, 16)).reshape(2, -1)
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        table = rng.integers(1, 6, (22, 2)) @ rng.integers(1, 6, (2, 16))
+        values = np.ma.array(table.ravel(), dtype, mask=rng.random(table.size) >= 0.65)
+        result = jm.solve(matrix_completion(rows, cols, values, table.shape, 2))
+        np.testing.assert_allclose(result.x.dense(), table, atol=0.05, err_msg=f"seed {seed}")
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_with_every_entry_observed_it_is_the_truncated_svd(dtype):
     matrix = gaussian(np.random.default_rng(0), (7, 5), dtype)
@@ -71,7 +83,7 @@ def test_the_derivative_rule_matches_autodiff_of_the_formula(dtype):
         return problem.cost(x, *problem.args)
 
     def formula(x, values, weights):
-        return (abs(weights * (x.dense()[rows, cols] - values)) ** 2).sum() / 2
+        return (weights**2 * abs(x.dense()[rows, cols] - values) ** 2).sum() / 2
 
     def derivatives(cost):
         point = x, values, weights

@@ -39,7 +39,7 @@ def test_the_preconditioner_cuts_the_steps():
         for choice in ("auto", None)
     )
     assert plain.converged
-    assert auto.steps < plain.steps / 2
+    assert 2 * auto.steps < plain.steps
 
 
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-7), (np.float32, 1e-3)])

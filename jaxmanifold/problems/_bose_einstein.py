@@ -1,9 +1,11 @@
 """The ground state of a rotating Bose-Einstein condensate in two dimensions."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -16,6 +18,7 @@ from jaxmanifold.problems._data import (
     Preconditioner,
     checked_matrix,
     chosen_preconditioner,
+    float_dtype,
     floating,
 )
 from jaxmanifold.pytree import Struct
@@ -54,15 +57,16 @@ def bose_einstein(
     beta, omega = checks.Range().check("beta", beta), checks.Range().check("omega", omega)
     half_width = checks.Range(above=0).check("half_width", half_width)
     if callable(potential):
-        nodes = _nodes(n, floating(half_width))
-        potential = potential(*jnp.meshgrid(nodes, nodes, indexing="ij"))
+        potential = potential(*_mesh(n, floating(half_width)))
     values = checks.as_array("potential", checks.Range(scalar=False).check("potential", potential))
     if values.shape != (n, n):
         raise ValueError(f"potential must have shape ({n}, {n}), got {values.shape}.")
     if start is not None:
         checks.finite("start", start := checked_matrix("start", start))
+        start = floating(start)
+    checks.fits("potential", values, float_dtype(values))
     values = floating(values)
-    scalars = (jnp.asarray(scalar, values.dtype) for scalar in (beta, omega, half_width))
+    scalars = (floating(scalar, values.dtype) for scalar in (beta, omega, half_width))
     trap, start = _prepare(values, *scalars, start)
     return Problem(
         Sphere(n, n),
@@ -83,17 +87,21 @@ class _Trap(Struct):
     def linear(self, u: Array) -> Array:
         """The linear Hamiltonian. Its derivatives along one axis take one transform, not two."""
         k, speeds = self.wavenumbers[None, :], self.speeds[:, None]
-        along_y = jnp.fft.ifft((k / 2 - speeds) * k * jnp.fft.fft(u))
-        along_x = jnp.fft.ifft((k / 2 + speeds) * k * jnp.fft.fft(u.T)).T
-        return along_x + along_y + self.potential * u
+        along_y = jnp.fft.ifft(_times((k / 2 - speeds) * k, jnp.fft.fft(u)))
+        along_x = jnp.fft.ifft(_times((k / 2 + speeds) * k, jnp.fft.fft(u.T))).T
+        return along_x + along_y + _times(self.potential, u)
+
+
+def _times(real: Array, u: Array) -> Array:
+    return real.astype(u.dtype) * u
 
 
 def _cost(u: Array, trap: _Trap) -> Array:
-    return tree.inner(u, trap.linear(u) + trap.coupling / 2 * abs_squared(u) * u)
+    return tree.inner(u, trap.linear(u) + _times(trap.coupling / 2 * abs_squared(u), u))
 
 
 def _gradient(u: Array, trap: _Trap) -> Array:
-    return 2 * (trap.linear(u) + trap.coupling * abs_squared(u) * u)
+    return 2 * (trap.linear(u) + _times(trap.coupling * abs_squared(u), u))
 
 
 def _precondition(u: Array, v: Array, trap: _Trap) -> Array:
@@ -106,11 +114,16 @@ def _precondition(u: Array, v: Array, trap: _Trap) -> Array:
     shift = jnp.sum(felt * density) + k[1 % len(k)] ** 2 + tree.tiny(u)
     damping = lax.rsqrt(1 + felt / shift)
     symbol = 2 * shift + k[:, None] ** 2 + k[None, :] ** 2
-    return damping * jnp.fft.ifft2(jnp.fft.fft2(damping * v) * (1 / symbol))
+    return _times(damping, jnp.fft.ifft2(_times(1 / symbol, jnp.fft.fft2(_times(damping, v)))))
 
 
 def _nodes(n: int, half_width: Array) -> Array:
     return half_width * (2 * jnp.arange(n, dtype=half_width.dtype) / n - 1)
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _mesh(n: int, half_width: Array) -> list[Array]:
+    return jnp.meshgrid(*2 * [_nodes(n, half_width)], indexing="ij")
 
 
 @jax.jit
@@ -120,12 +133,13 @@ def _prepare(
     n = len(potential)
     nodes, spacing = _nodes(n, half_width), 2 * half_width / n
     wavenumbers = 2 * jnp.pi / spacing * jnp.fft.fftfreq(n, dtype=potential.dtype)
-    dtype = jnp.promote_types(potential.dtype, jnp.complex64)
+    dtype = np.promote_types(potential.dtype, np.complex64)
     if start is None:
         x, y = nodes[:, None], nodes[None, :]
         # Measured from the innermost node, so that it cannot underflow on a very wide square.
         squares = x**2 + y**2
-        start = (1 - omega + omega * (x + 1j * y)) * jnp.exp((jnp.min(squares) - squares) / 2)
+        envelope = jnp.exp((jnp.min(squares) - squares) / 2)
+        start = lax.complex((1 - omega + omega * x) * envelope, omega * y * envelope)
     else:
         start = _resampled(_resampled(start.astype(dtype), n).T, n).T
     # With traced numbers that are not finite, the status should blame the cost and not the start.

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.polar import polar
 from jaxmanifold.manifolds.stiefel import Stiefel
 from jaxmanifold.problem import Problem
-from jaxmanifold.problems._data import floating
+from jaxmanifold.problems._data import float_dtype, floating, with_own_weight
 from jaxmanifold.regularizers.l1 import L1
 
 
@@ -44,23 +45,41 @@ def compressed_modes(
         True True
     """
     manifold = Stiefel(checks.size("n", n), checks.size("p", p))
-    spacing = checks.Range(above=0).check("length", length) / n
+    length = checks.Range(above=0).check("length", length)
     if callable(potential):
-        potential = potential(jnp.arange(n) * spacing)
+        potential = potential(_grid(n, floating(length)))
     if potential is not None:
         potential = checks.Range(scalar=False).check("potential", potential)
         if np.shape(potential) != (n,):
             raise ValueError(f"potential must have shape ({n},), got {np.shape(potential)}.")
+        checks.fits("potential", potential, float_dtype(potential))
         potential = floating(potential)
     return Problem(
         manifold,
         _cost,
-        (1 / spacing**2, potential),
-        regularizer=L1(weight),
+        (_stiffness(n, length), potential),
+        regularizer=with_own_weight(L1(weight)),
         gradient=_gradient,
         hessian_diagonal=_hessian_diagonal,
         start=_bumps(n, p, potential),
     )
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _grid(n: int, length: Array) -> Array:
+    return jnp.arange(n, dtype=length.dtype) * (length / n)
+
+
+def _stiffness(n: int, length: Any) -> Any:
+    """1/spacing². A Python number stays one, and leaves the precision to the solve."""
+    if isinstance(length, int | float):
+        return 1 / (length / n) ** 2
+    return _inverse_square_spacing(n, floating(length))
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _inverse_square_spacing(n: int, length: Array) -> Array:
+    return 1 / (length / n) ** 2
 
 
 def _cost(x: Array, stiffness: Array, potential: Array | None) -> Array:
@@ -71,8 +90,11 @@ def _cost(x: Array, stiffness: Array, potential: Array | None) -> Array:
 def _gradient(x: Array, stiffness: Array, potential: Array | None) -> Array:
     # Differences of neighbours first: they are exact for a smooth mode.
     modes = x.T
-    kinetic = stiffness * ((modes - jnp.roll(modes, 1, 1)) + (modes - jnp.roll(modes, -1, 1)))
-    return (kinetic if potential is None else kinetic + 2 * potential[None, :] * modes).T
+    bends = (modes - jnp.roll(modes, 1, 1)) + (modes - jnp.roll(modes, -1, 1))
+    kinetic = jnp.asarray(stiffness, x.dtype) * bends
+    if potential is None:
+        return kinetic.T
+    return (kinetic + 2 * potential[None, :].astype(x.dtype) * modes).T
 
 
 def _hessian_diagonal(x: Array, stiffness: Array, potential: Array | None) -> Array:
@@ -84,7 +106,7 @@ def _bumps(n: int, p: int, potential: Array | None) -> Array:
     """Gaussians narrow enough to be nearly orthogonal."""
     dtype = float if potential is None else potential.dtype
     first = 0 if potential is None else jnp.argmin(potential)
-    centres = first + jnp.round(jnp.arange(p) * (n / p)).astype(int)
+    centres = first + jnp.round(jnp.arange(p, dtype=float) * (n / p)).astype(int)
     offset = (jnp.arange(n)[:, None] - centres[None, :] + n // 2) % n - n // 2
     width = min(n / 25, n / p / 3)
     return polar(jnp.exp(-0.5 * (offset.astype(dtype) / width) ** 2))

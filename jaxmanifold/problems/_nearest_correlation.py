@@ -20,6 +20,7 @@ from jaxmanifold.problems._data import (
     checked_weights,
     chosen_preconditioner,
     floating,
+    without_mask,
 )
 from jaxmanifold.pytree import Struct
 
@@ -43,13 +44,15 @@ def nearest_correlation(
 
     Args:
         c: A real symmetric n×n matrix with a positive diagonal, which need not be semidefinite.
-            A traced one cannot be checked, and its symmetric part is used.
+            A traced one cannot be checked, and its symmetric part is used. Masked entries have
+            weight 0.
         rank: The largest rank allowed, at most n.
         weights: H, symmetric, nonnegative and n×n; all ones by default. An entry of `c` whose
             weight is 0 is ignored, and may be NaN.
         preconditioner: `"auto"` inverts the rank×rank matrix VVᵀ. Or None, or a function as for
             `Problem`.
     """
+    c, seen = without_mask(c)
     c = checked_matrix("c", c)
     if c.shape != (n := len(c), n):
         raise ValueError(f"c must be square, got shape {c.shape}.")
@@ -57,9 +60,13 @@ def nearest_correlation(
         raise TypeError(f"c must be real, got dtype {c.dtype}.")
     if (rank := checks.size("rank", rank)) > n:
         raise ValueError(f"rank is {rank}, but c is only {n}×{n}.")
-    weights = checked_weights(weights, "c", c)
+    if seen is not None:
+        # A pair that is masked on one side counts once: half on each side.
+        c, seen = np.where(seen, c, c.T), np.sqrt(seen / 2 + seen.T / 2)
+    weights = checked_weights(weights, "c", c, seen)
     _check_entries(c, weights)
-    fit, start = _prepare(floating(c), weights, rank)
+    c = floating(c)
+    fit, start = _prepare(c, None if weights is None else floating(weights, c.dtype), rank)
     return Problem(
         Oblique(rank, n),
         _cost,
@@ -73,12 +80,13 @@ def nearest_correlation(
 def _check_entries(c: Any, weights: Any) -> None:
     if checks.is_traced(weights):
         return
-    counts = np.ones(c.shape, bool) if weights is None else np.asarray(weights) > 0
+    counts = np.ones(c.shape, bool) if weights is None else checks.on_host(weights) > 0
     if weights is not None:
-        _check_symmetric("weights", np.asarray(weights))
+        _check_symmetric("weights", checks.on_host(weights))
     if not checks.is_traced(c):
+        c = checks.on_host(c)
         _check_symmetric("c", np.where(counts, c, 0))
-        harmless = ~(np.eye(len(c), dtype=bool) & counts) | (np.asarray(c) > 0)
+        harmless = ~(np.eye(len(c), dtype=bool) & counts) | (c > 0)
         checks.entries("c", c, harmless, "the diagonal must be positive")
 
 
@@ -148,7 +156,7 @@ def _prepare(c: Array, weights: Array | None, rank: int) -> tuple[_Fit, Array]:
     if weights is None:
         c = sym(c)
         return _Unweighted(c, jnp.sum(c**2)), _spectral_start(c, rank)
-    squared = sym(weights.astype(c.dtype) ** 2)
+    squared = sym(weights**2)
     c = sym(jnp.where(squared == 0, identity_like(c), c))
     means = jnp.mean(squared, axis=0, keepdims=True)
     return _Weighted(c, squared, jnp.where(means > 0, means, 1)), _spectral_start(c, rank)

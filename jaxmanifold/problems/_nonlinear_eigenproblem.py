@@ -59,11 +59,11 @@ def _potential(x: Array, alpha: Array) -> Array:
 
 
 def _cost(x: Array, alpha: Array) -> Array:
-    return tree.inner(x, _laplacian(x) + _potential(x, alpha) / 2 * x) / 2
+    return tree.inner(x, _laplacian(x) + (_potential(x, alpha) / 2).astype(x.dtype) * x) / 2
 
 
 def _gradient(x: Array, alpha: Array) -> Array:
-    return _laplacian(x) + _potential(x, alpha) * x
+    return _laplacian(x) + _potential(x, alpha).astype(x.dtype) * x
 
 
 def _precondition(x: Array, v: Array, alpha: Array) -> Array:

@@ -2,70 +2,71 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold import checks
 from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul
 from jaxmanifold.manifolds.spheres import Oblique
 from jaxmanifold.problem import Problem
-from jaxmanifold.problems._sparse_pca import _Gram, sparse_pca
+from jaxmanifold.problems._data import promoted, with_own_weight
+from jaxmanifold.problems._gram import Gram, checked_gram
+from jaxmanifold.problems._sparse_pca import sparse_pca
 from jaxmanifold.regularizers.base import Regularizer
 from jaxmanifold.regularizers.l1 import L1
 from jaxmanifold.regularizers.l21 import L21
 from jaxmanifold.regularizers.nonnegative import NonNegative
 
 
-def row_sparse_pca(a: ArrayLike, p: int, weight: ArrayLike) -> Problem:
+def row_sparse_pca(a: Any, p: int, weight: ArrayLike) -> Problem:
     """Minimise −‖AX‖² + Σ weight·‖row of X‖₂ over n×p matrices X with orthonormal columns.
 
     All components use the same few features. The start is the leading right singular vectors of A.
 
     Args:
-        a: Samples by features, m×n. It is used as given: centre and scale it first.
+        a: Samples by features, m×n, dense or sparse. It is not centred or scaled for you.
         p: The number of components, at most n.
         weight: A scalar, or one per feature. 0 gives plain PCA.
     """
-    return dataclasses.replace(sparse_pca(a, p, 0.0), regularizer=L21(weight))
+    return dataclasses.replace(sparse_pca(a, p, 0.0), regularizer=with_own_weight(L21(weight)))
 
 
-def oblique_sparse_pca(a: ArrayLike, p: int, weight: ArrayLike) -> Problem:
+def oblique_sparse_pca(a: Any, p: int, weight: ArrayLike) -> Problem:
     """Minimise ‖XᴴAᴴAX − D²‖² + weight·‖X‖₁ over n×p matrices X with unit columns.
 
     D holds the p largest singular values of A, so the cost asks for uncorrelated scores with the
     variances of plain PCA. The start is the leading right singular vectors of A.
 
     Args:
-        a: Samples by features, m×n. It is used as given. The cost grows as its fourth power, so
+        a: Samples by features, m×n, dense or sparse. The cost grows as its fourth power, so
             centre it and divide by its spectral norm first.
         p: The number of components, at most n.
         weight: A scalar, or an array that broadcasts to (n, p).
     """
-    return _matching_variances(a, p, L1(weight))
+    return _matching_variances(a, p, with_own_weight(L1(weight)))
 
 
-def nonnegative_pca(a: ArrayLike, p: int) -> Problem:
+def nonnegative_pca(a: Any, p: int) -> Problem:
     """Minimise ‖XᵀAᵀAX − D²‖² over n×p matrices X ≥ 0 with unit columns.
 
     D holds the p largest singular values of A. The start is the larger of the positive and the
     negative part of each leading right singular vector.
 
     Args:
-        a: Real samples by features, m×n. It is used as given: centre and scale it first.
+        a: Real samples by features, m×n, dense or sparse. It is not centred or scaled for you.
         p: The number of components, at most n.
     """
-    if jnp.iscomplexobj(checks.as_array("a", a)):
-        raise TypeError("nonnegative_pca needs a real a; for complex data use oblique_sparse_pca.")
     return _matching_variances(a, p, NonNegative())
 
 
-def _matching_variances(a: ArrayLike, p: int, term: Regularizer) -> Problem:
-    plain = sparse_pca(a, p, 0.0)
-    gram = plain.args[0]
-    variances, start = _prepare(gram, plain.start, isinstance(term, NonNegative))
+def _matching_variances(a: Any, p: int, term: Regularizer) -> Problem:
+    gram, axes = checked_gram(a, p, power=4)
+    if (nonnegative := isinstance(term, NonNegative)) and jnp.iscomplexobj(axes):
+        raise TypeError("nonnegative_pca needs a real a; for complex data use oblique_sparse_pca.")
+    variances, start = _prepare(gram, axes, nonnegative)
     return Problem(
         Oblique(*start.shape),
         _cost,
@@ -77,7 +78,7 @@ def _matching_variances(a: ArrayLike, p: int, term: Regularizer) -> Problem:
 
 
 @functools.partial(jax.jit, static_argnames="nonnegative")
-def _prepare(gram: _Gram, axes: Array, nonnegative: bool) -> tuple[Array, Array]:
+def _prepare(gram: Gram, axes: Array, nonnegative: bool) -> tuple[Array, Array]:
     # Rayleigh quotients have the eigenvalues' derivatives, with none taken of the eigenvectors.
     variances = jnp.sum(jnp.real(jnp.conj(axes) * gram.times(axes)), axis=0)
     if nonnegative:
@@ -87,13 +88,14 @@ def _prepare(gram: _Gram, axes: Array, nonnegative: bool) -> tuple[Array, Array]
 
 
 def _misfit(x: Array, image: Array, variances: Array) -> Array:
+    x, image, variances = promoted(x, image, variances)
     return matmul(adjoint(x), image) - jnp.diag(variances)
 
 
-def _cost(x: Array, gram: _Gram, variances: Array) -> Array:
+def _cost(x: Array, gram: Gram, variances: Array) -> Array:
     return jnp.sum(abs_squared(_misfit(x, gram.times(x), variances)))
 
 
-def _gradient(x: Array, gram: _Gram, variances: Array) -> Array:
+def _gradient(x: Array, gram: Gram, variances: Array) -> Array:
     image = gram.times(x)
     return 4 * matmul(image, _misfit(x, image, variances))

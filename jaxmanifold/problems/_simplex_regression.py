@@ -1,6 +1,7 @@
 """Least squares with sparse weights that are nonnegative and sum to one."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -8,7 +9,14 @@ from jaxmanifold import checks
 from jaxmanifold.linalg.dense import abs_squared, matmul
 from jaxmanifold.manifolds.spheres import Sphere
 from jaxmanifold.problem import Problem
-from jaxmanifold.problems._data import checked_matrix, floating
+from jaxmanifold.problems._data import (
+    check_units,
+    checked_matrix,
+    float_dtype,
+    floating,
+    promoted,
+    with_own_weight,
+)
 from jaxmanifold.regularizers.l1 import L1
 
 
@@ -28,15 +36,18 @@ def simplex_regression(a: ArrayLike, b: ArrayLike, weight: ArrayLike) -> Problem
         raise ValueError(f"b must have shape {a.shape[:1]}, one entry per row of a; got {b.shape}.")
     checks.finite("a", a)
     checks.finite("b", b)
+    checks.fits("b", b, float_dtype(b))
+    check_units("a", a, 2)
     a, n = floating(a), a.shape[1]
     return Problem(
         Sphere(n),
         _cost,
         (a, floating(b)),
-        regularizer=L1(weight),
-        start=jnp.full(n, n**-0.5, jnp.finfo(a.dtype).dtype),
+        regularizer=with_own_weight(L1(weight)),
+        start=floating(np.full(n, n**-0.5), jnp.finfo(a.dtype).dtype),
     )
 
 
 def _cost(x: Array, a: Array, b: Array) -> Array:
-    return jnp.sum(abs_squared(matmul(a, abs_squared(x)) - b)) / 2
+    a, shares, b = promoted(a, abs_squared(x), b)
+    return jnp.sum(abs_squared(matmul(a, shares) - b)) / 2
