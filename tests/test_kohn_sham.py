@@ -111,7 +111,7 @@ def test_mixing_the_orbitals_changes_nothing():
 def test_the_preconditioner_cuts_the_steps():
     plain = jm.solve(ammonia(preconditioner=None))
     assert plain.converged
-    assert ground_state().steps < 0.7 * plain.steps
+    assert int(ground_state().steps) < 0.7 * int(plain.steps)
     shared.assert_preconditioner_is_positive_definite(ammonia())
 
 
@@ -147,6 +147,46 @@ def test_traced_positions_that_are_bad_spoil_the_cost_and_not_the_start():
     starts, values = jax.vmap(lambda r: ((p := ammonia(r)).start, energy(p, p.start)))(batch)
     assert np.isfinite(starts).all()
     assert not np.isfinite(values).any()
+
+
+def hydrogen_and(element, **options):
+    positions = np.eye(3)
+    return jax.tree.leaves(kohn_sham([element, "H", "h"], positions, 5 * np.eye(3), 1, **options))
+
+
+SILICON = """Si GTH-PADE-q4 GTH-LDA-q4
+    2    2
+     0.44000000    1    -7.33610297
+    2
+     0.42273813    2     5.90692831    -1.26189397
+                                        3.25819622
+     0.48427842    1     2.72701346
+"""
+
+
+@pytest.mark.parametrize(
+    ("element", "given"),
+    [
+        ("SI", {}),
+        (" si", {}),
+        (
+            "Si",
+            {"Si": SILICON.replace("0.44000000", "4.4D-01").replace("0.48427842", "48.427842d-2")},
+        ),
+        ("Si", {"Si": "\ufeff# saved on Windows\r\n" + SILICON.replace("\n", " ! a remark\r\n")}),
+        ("si_2", {"SI_2": SILICON}),
+    ],
+)
+def test_symbols_and_entries_as_people_write_them(element, given):
+    found = hydrogen_and(element, pseudopotentials=given)
+    for pair in zip(found, hydrogen_and("Si"), strict=True):
+        np.testing.assert_array_equal(*pair)
+
+
+def test_the_entry_of_another_element_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"pseudopotentials\['Si'\] is titled 'Al'") as caught:
+        hydrogen_and("Si", pseudopotentials={"Si": SILICON.replace("Si", "Al")})
+    assert caught[0].filename == __file__
 
 
 def entry(old, new):

@@ -7,9 +7,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmanifold import checks
+from jaxmanifold.problems._data import on_device
 from jaxmanifold.pytree import Struct, static
 
 
@@ -38,6 +39,11 @@ class Lattice:
 
 def mesh(*axes: np.ndarray) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def turned(turns: Array) -> Array:
+    """exp(2πi·turns)."""
+    return jnp.exp(lax.complex(jnp.zeros_like(turns), 2 * jnp.pi * turns))
 
 
 def frequencies(grid: tuple[int, ...]) -> list[np.ndarray]:
@@ -80,7 +86,7 @@ class Transform(Struct):
         widths = tuple(2 * int(m) + 1 for m in reach)
         # Mirrored, so that the forward FFT, which does not scale, has the sign of exp(iG·r).
         places = np.ravel_multi_index(tuple((reach - millers).T), widths)
-        return Transform(jnp.asarray(places.astype(np.int32)), widths, grid)
+        return Transform(on_device(places, np.int32), widths, grid)
 
     def squared_magnitudes(self, x: Array) -> Array:
         """|Σ x[G, i]·exp(iG·r)|², with the orbitals i along the first axis.

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -11,12 +10,12 @@ from jaxmanifold import checks
 from jaxmanifold.linalg.dense import matmul
 from jaxmanifold.manifolds.stiefel import Stiefel
 from jaxmanifold.problem import Problem
-from jaxmanifold.problems._data import Preconditioner, chosen_preconditioner, floating
+from jaxmanifold.problems._data import Preconditioner, chosen_preconditioner, floating, on_device
 from jaxmanifold.problems._kohn_sham import energy, ions
 from jaxmanifold.problems._kohn_sham.basis import Lattice, Transform, checked_grid
 from jaxmanifold.problems._kohn_sham.ewald import ewald_energy
 from jaxmanifold.problems._kohn_sham.functionals import CORRELATIONS
-from jaxmanifold.problems._kohn_sham.pseudopotential import BUILT_IN, Pseudopotential, parse
+from jaxmanifold.problems._kohn_sham.pseudopotential import BUILT_IN, Pseudopotential, parse, symbol
 
 # Atoms closer than this, in bohr, count as coincident.
 _SAME_PLACE = 1e-4
@@ -41,7 +40,7 @@ def kohn_sham(
     `solve(...).value` in the positions.
 
     Args:
-        elements: One symbol for each atom. H, C, N, O and Si are built in.
+        elements: One symbol for each atom, in any letter case. H, C, N, O and Si are built in.
         positions: Cartesian, atoms by 3. They set the precision, and are the only argument that
             may be traced.
         cell: 3×3, with the lattice vectors as rows.
@@ -65,7 +64,7 @@ def kohn_sham(
             f"These atoms have {charges.sum()} valence electrons, an odd number; only closed "
             f"shells are supported."
         )
-    ecut = float(_fixed("ecut", checks.Range(above=0).check("ecut", ecut)))
+    ecut = float(_fixed("ecut", ecut, checks.Range(above=0)))
     millers = lattice.reciprocal.within((2 * ecut) ** 0.5)
     if len(millers) < orbitals:
         raise ValueError(
@@ -73,7 +72,7 @@ def kohn_sham(
         )
     grid = checked_grid(grid, millers)
 
-    fractions = matmul(positions, jnp.asarray(np.linalg.inv(lattice.vectors), positions.dtype))
+    fractions = matmul(positions, floating(np.linalg.inv(lattice.vectors), positions.dtype))
     g, g_squared = (
         millers @ lattice.reciprocal.vectors,
         ions.grid_wavenumbers_squared(lattice, grid),
@@ -81,12 +80,12 @@ def kohn_sham(
     projectors, strengths = ions.nonlocal_potential(lattice, millers, atoms, fractions)
     system = energy.System(
         transform=Transform.of(millers, grid),
-        volume=jnp.asarray(lattice.volume),
-        kinetic=jnp.asarray(np.sum(g**2, axis=1) / 2),
-        coulomb=jnp.asarray(_coulomb_kernel(g_squared)),
+        volume=floating(lattice.volume),
+        kinetic=floating(np.sum(g**2, axis=1) / 2),
+        coulomb=floating(_coulomb_kernel(g_squared)),
         local=ions.local_potential(lattice, g_squared, atoms, fractions),
         projectors=projectors,
-        strengths=jnp.asarray(strengths),
+        strengths=floating(strengths),
         ewald=ewald_energy(lattice, charges, fractions),
         correlation=correlation,
     )
@@ -95,7 +94,9 @@ def kohn_sham(
         energy.total_energy,
         (system,),
         preconditioner=chosen_preconditioner(preconditioner, energy.precondition),
-        start=ions.first_orbitals(millers, g.astype(positions.dtype), fractions, orbitals),
+        start=ions.first_orbitals(
+            on_device(millers, np.int32), floating(g, positions.dtype), fractions, orbitals
+        ),
     )
 
 
@@ -106,10 +107,10 @@ def _coulomb_kernel(g_squared: np.ndarray) -> np.ndarray:
     return ((kernel + mirrored) / 2)[..., : kernel.shape[2] // 2 + 1]
 
 
-def _fixed(name: str, value: Any) -> Any:
-    if checks.is_traced(value):
+def _fixed(name: str, value: Any, allowed: checks.Range) -> np.ndarray:
+    if checks.is_traced(value := allowed.check(name, value)):
         raise TypeError(f"{name} fixes the size of the basis, so it cannot be traced.")
-    return value
+    return checks.on_host(value)
 
 
 def _checked_atoms(elements: Any, given: Any) -> list[Pseudopotential]:
@@ -117,18 +118,22 @@ def _checked_atoms(elements: Any, given: Any) -> list[Pseudopotential]:
         raise TypeError(f'elements must be a list of symbols such as ["H", "H"], got {elements!r}.')
     if not isinstance(given := {} if given is None else given, Mapping):
         raise TypeError(f"pseudopotentials must map symbols to text, got {type(given).__name__}.")
-    known = BUILT_IN | {element: parse(element, text) for element, text in given.items()}
+    parsed = dict(zip(given, map(parse, given, given.values()), strict=True))
+    # A caller's own labels may differ only in case, so the exact spelling is looked up first.
+    known = BUILT_IN | {symbol(element): atom for element, atom in parsed.items()} | parsed
+    atoms = []
     for index, element in enumerate(elements):
-        if element not in known:
+        if (atom := known.get(element, known.get(symbol(element)))) is None:
             raise ValueError(
-                f"elements[{index}] is {element!r}, but only {', '.join(known)} are known. Pass "
-                f"its parameters in pseudopotentials."
+                f"elements[{index}] is {element!r}, but only {', '.join(map(str, known))} are "
+                f"known. Pass its parameters in pseudopotentials."
             )
-    return [known[element] for element in elements]
+        atoms.append(atom)
+    return atoms
 
 
 def _checked_lattice(cell: Any) -> Lattice:
-    vectors = np.asarray(_fixed("cell", checks.Range(scalar=False).check("cell", cell)), float)
+    vectors = _fixed("cell", cell, checks.Range(scalar=False)).astype(float)
     if vectors.shape != (3, 3):
         raise ValueError(
             f"cell must have shape (3, 3), got {vectors.shape}. A cube is side * np.eye(3)."
@@ -147,7 +152,7 @@ def _checked_positions(positions: Any, count: int, lattice: Lattice) -> Any:
             f"{np.shape(positions)}."
         )
     if not checks.is_traced(positions):
-        fractions = np.asarray(positions) @ np.linalg.inv(lattice.vectors)
+        fractions = checks.on_host(positions) @ np.linalg.inv(lattice.vectors)
         gaps = fractions[:, None] - fractions[None, :]
         distances = np.linalg.norm((gaps - np.round(gaps)) @ lattice.vectors, axis=-1)
         if len(pairs := np.argwhere(np.triu(distances < _SAME_PLACE, 1))):

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, matmul
+from jaxmanifold.problems._data import promoted
 from jaxmanifold.problems._kohn_sham.basis import Transform
 from jaxmanifold.problems._kohn_sham.functionals import energy_density
 from jaxmanifold.pytree import Struct, static
@@ -32,8 +33,8 @@ def density(x: Array, system: System) -> Array:
 
 def energy_terms(x: Array, system: System) -> dict[str, Array]:
     n = density(x, system)
-    hartree = jnp.fft.irfftn(system.coulomb * jnp.fft.rfftn(n), n.shape)
-    overlaps = abs_squared(matmul(system.projectors, x))
+    hartree = jnp.fft.irfftn(jnp.multiply(*promoted(system.coulomb, jnp.fft.rfftn(n))), n.shape)
+    overlaps = abs_squared(matmul(*promoted(system.projectors, x)))
     return {
         "kinetic": OCCUPATION * _kinetic_energy(x, system),
         "hartree": system.volume * jnp.mean(hartree * n) / 2,
@@ -51,7 +52,7 @@ def total_energy(x: Array, system: System) -> Array:
 def precondition(x: Array, v: Array, system: System) -> Array:
     """The inverse kinetic energy, levelled off below that of the mean orbital."""
     level = _kinetic_energy(x, system) / x.shape[1] + 0.1
-    return v / (2 * OCCUPATION * (system.kinetic[:, None] + level))
+    return v / (2 * OCCUPATION * (system.kinetic[:, None] + level)).astype(v.dtype)
 
 
 def _kinetic_energy(x: Array, system: System) -> Array:

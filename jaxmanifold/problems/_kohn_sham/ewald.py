@@ -9,7 +9,8 @@ from jax import Array
 from jax.scipy.special import erfc
 
 from jaxmanifold.linalg.dense import abs_squared, matmul
-from jaxmanifold.problems._kohn_sham.basis import Lattice
+from jaxmanifold.problems._data import floating
+from jaxmanifold.problems._kohn_sham.basis import Lattice, turned
 
 # Both series are cut where their terms have fallen to exp(−6²).
 _DECAY = 6
@@ -29,7 +30,7 @@ def ewald_energy(lattice: Lattice, charges: np.ndarray, fractions: Array) -> Arr
     own_field = eta / np.pi**0.5 * np.sum(charges**2)
     background = np.pi * np.sum(charges) ** 2 / (2 * volume * eta**2)
     tables = (charges, lattice.vectors, images, modes, weights, eta, own_field + background)
-    return _series(fractions, *(np.asarray(table, fractions.dtype) for table in tables))
+    return _series(fractions, *(floating(table, fractions.dtype) for table in tables))
 
 
 @jax.jit
@@ -48,6 +49,7 @@ def _series(
     itself = jnp.eye(len(charges), dtype=bool)[..., None] & jnp.all(images == 0, axis=1)[None, None]
     distances = jnp.sqrt(jnp.where(itself, 1, jnp.sum(separations**2, axis=-1)))
     screened = jnp.sum(jnp.where(itself, 0, erfc(eta * distances) / distances), axis=-1)
-    structure = jnp.sum(charges[None] * jnp.exp(2j * jnp.pi * matmul(modes, fractions.T)), axis=1)
+    phases = turned(matmul(modes, fractions.T))
+    structure = jnp.sum(charges[None].astype(phases.dtype) * phases, axis=1)
     near, far = matmul(charges, screened, charges) / 2, jnp.sum(weights * abs_squared(structure))
     return near + far - constant

@@ -6,6 +6,8 @@ Hartwigsen, Goedecker and Hutter, Phys. Rev. B 58, 3641 (1998).
 
 import dataclasses
 import math
+import re
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -93,14 +95,20 @@ BUILT_IN = {
 }
 
 
+def symbol(element: object) -> str:
+    """As chemists write it."""
+    return str(element).strip().capitalize()
+
+
 def parse(element: str, text: str) -> Pseudopotential:
     """One entry in CP2K's format."""
     name = f"pseudopotentials[{element!r}]"
     if not isinstance(text, str):
         raise TypeError(f"{name} must be the text of an entry in CP2K's format, got {text!r}.")
-    lines = filter(None, (line.partition("#")[0].split() for line in text.splitlines()))
+    bare = re.sub("[#!].*", "", text.removeprefix("\N{BYTE ORDER MARK}"))
+    lines = filter(None, map(str.split, bare.splitlines()))
     try:
-        _, electrons, *rest = lines
+        title, electrons, *rest = lines
         words = iter([word for line in rest for word in line])
         radius = _radius(words)
         coefficients = [_number(words) for _ in range(int(next(words)))]
@@ -114,11 +122,18 @@ def parse(element: str, text: str) -> Pseudopotential:
             f"{name} is not one GTH entry in CP2K's format (a title line, the electrons, the local "
             f"part, the projectors): {str(error) or 'it ends early'}."
         ) from None
+    # A label such as "O1" or "Fe_up" stands for its leading letters.
+    titled, meant = (re.split("[^A-Za-z]", symbol(label))[0] for label in (title[0], element))
+    if titled != meant:
+        warnings.warn(
+            f"{name} is titled {title[0]!r}. Is it the entry of another element?", stacklevel=4
+        )
     return Pseudopotential(charge, radius, coefficients, channels)
 
 
 def _number(words: Iterator[str]) -> float:
-    if not math.isfinite(number := float(next(words))):
+    # Fortran writes the exponent of a double with a D.
+    if not math.isfinite(number := float(re.sub(r"(?<=[\d.])[dD]", "e", next(words)))):
         raise ValueError(f"it holds {number}")
     return number
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmanifold.driver import inputs
@@ -32,7 +33,7 @@ def electronic_structure(problem: Problem, x: Any) -> ElectronicStructure:
     """
     if not (isinstance(problem, Problem) and problem.cost is total_energy):
         raise TypeError("electronic_structure takes a problem from kohn_sham, and then result.x.")
-    dtype = jnp.promote_types(inputs.working_dtype(problem, x), jnp.complex64)
+    dtype = np.promote_types(inputs.working_dtype(problem, x), np.complex64)
     return _measure(inputs.cast_problem(problem, dtype), inputs.cast_point(problem, "x", x, dtype))
 
 
