@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, sparse
 from sklearn import datasets, decomposition
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import scale
@@ -138,6 +138,24 @@ def test_units_do_not_matter(options):
         np.testing.assert_array_equal(other.components_ == 0, pca.components_ == 0)
         np.testing.assert_allclose(other.components_, pca.components_, atol=1e-7)
         assert other.score(data) == pytest.approx(pca.score(WINE))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("unit", [1e-300, 1e-170, 1e170, 1e300])
+def test_units_whose_squares_are_out_of_range_do_not_matter(unit, form):
+    data = np.maximum(WINE, 0)
+    pca, other = SparsePCA(3).fit(data), SparsePCA(3).fit(scaled := form(unit * data))
+    np.testing.assert_allclose(other.components_, pca.components_, atol=1e-7)
+    np.testing.assert_allclose(other.explained_variance_ratio_, pca.explained_variance_ratio_)
+    np.testing.assert_allclose(other.transform(scaled) / unit, pca.transform(data), atol=1e-6)
+    assert other.score(scaled) == pytest.approx(pca.score(data))
+
+
+def test_masked_entries_are_named():
+    pca, masked = SparsePCA(3, alpha=0).fit(WINE), np.ma.masked_equal(WINE, WINE[4, 2])
+    for method in (pca.transform, pca.score, pca.inverse_transform, pca.fit):
+        with pytest.raises(ValueError, match=r"X\[4, 2\] is masked"):
+            method(masked)
 
 
 def test_a_row_scores_the_same_alone_and_in_a_batch():

@@ -16,12 +16,18 @@ with checks.needs_extra("sklearn", "jaxmanifold.sklearn"):
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxmanifold.sklearn import _frames
-from jaxmanifold.sklearn._covariance import centre, column_means
+from jaxmanifold.sklearn._covariance import centre, column_means, unit_of
 from jaxmanifold.sklearn._search import Search, is_near
 
 __all__ = ["SparsePCA"]
 
 _DTYPES = (np.float64, np.float32)
+
+
+def _refuse_masked(X: Any) -> None:
+    """scikit-learn would drop the mask, and use the values that it hid."""
+    if np.ma.isMaskedArray(X):
+        checks.unmasked("X", X)
 
 
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -79,24 +85,27 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of `X`, samples by features. `y` is ignored."""
-        X = validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, ensure_min_samples=2)
+        X = self._validated(X, ensure_min_samples=2)
         m, n = X.shape
         p = self._check_parameters(m, n)
         mean = column_means(X)
+        unit = unit_of(centre(X, mean))
         # Centring anew each time keeps a copy of the data out of memory while the solver compiles.
-        if total := centre(X, mean).column_squares().sum():
+        if total := centre(X, mean, unit).column_squares().sum():
             with jax.enable_x64(True):
-                x, self.n_iter_ = self._loadings(X, mean, p)
+                x, self.n_iter_ = self._loadings(X, mean, unit, p)
         else:
             x, self.n_iter_ = np.eye(n, p), 1
-        scores = centre(X, mean).times(x)
+        scores = centre(X, mean, unit).times(x)
         order, squares = _frames.by_variance(scores.T @ scores)
 
         self.components_ = _frames.signed(x[:, order]).T.astype(X.dtype)
-        self.explained_variance_ = (squares / (m - 1)).astype(X.dtype)
+        with np.errstate(over="ignore"):
+            self.explained_variance_ = (squares / (m - 1) * unit * unit).astype(X.dtype)
         self.explained_variance_ratio_ = (squares / (total or 1)).astype(X.dtype)
         self.mean_ = mean.astype(X.dtype)
         self.n_components_ = self._n_features_out = p
+        self._unit = unit if total else 1.0
         self._mean_square = total / m or 1.0
         return self
 
@@ -108,6 +117,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples that the scores `X` stand for, `X @ components_ + mean_`."""
         check_is_fitted(self)
+        _refuse_masked(X)
         X = check_array(X, dtype=_DTYPES)
         if X.shape[1] != self.n_components_:
             raise ValueError(
@@ -120,7 +130,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         It is 1 less the mean squared error of a row, in units of the training data's variance.
         """
-        data = centre(self._checked(X), self.mean_)
+        data = centre(self._checked(X), self.mean_, self._unit)
         error = data.column_squares().sum() - np.sum(data.times(self.components_.T) ** 2)
         return float(1 - error / data.values.shape[0] / self._mean_square)
 
@@ -132,7 +142,11 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
+        return self._validated(X, reset=False)
+
+    def _validated(self, X: Any, **options: Any) -> Any:
+        _refuse_masked(X)
+        return validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, **options)
 
     def _check_parameters(self, m: int, n: int) -> int:
         """Returns the number of components."""
@@ -159,9 +173,9 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 )
         return p
 
-    def _loadings(self, X: Any, mean: np.ndarray, p: int) -> tuple[np.ndarray, int]:
+    def _loadings(self, X: Any, mean: np.ndarray, unit: float, p: int) -> tuple[np.ndarray, int]:
         whole_rows = self.penalty == "l21"
-        search = Search(centre(X, mean), p, whole_rows, float(self.tol), self.max_iter)
+        search = Search(centre(X, mean, unit), p, whole_rows, float(self.tol), self.max_iter)
         if self.n_nonzero is None:
             found = search.with_count(search.count_above(float(self.alpha)))
         else:

@@ -30,11 +30,13 @@ class Centred(NamedTuple):
         return squares - self.offset * (2 * sums - self.values.shape[0] * self.offset)
 
 
-def centre(data: Any, mean: np.ndarray) -> Centred:
-    """`data` less `mean`, as a float64 copy. Sparse data grows by a ninth at most."""
+def centre(data: Any, mean: np.ndarray, unit: float = 1.0) -> Centred:
+    """`data` less `mean`, in `unit`, as a float64 copy. Sparse data grows by a ninth at most."""
     mean = mean.astype(np.float64)
     if not sparse.issparse(data):
-        return Centred(data - mean, np.zeros_like(mean))
+        values = data - mean
+        values /= unit
+        return Centred(values, np.zeros_like(mean))
     values = sparse.csr_array(data, dtype=np.float64, copy=True)
     values.sum_duplicates()
     values.eliminate_zeros()
@@ -43,7 +45,15 @@ def centre(data: Any, mean: np.ndarray) -> Centred:
     m, n = values.shape
     shift = np.where(np.bincount(values.indices, minlength=n) > 0.9 * m, mean, 0)
     shifts = sparse.csr_array(np.ones((m, 1))) @ sparse.csr_array(shift[None])
-    return Centred(values - shifts, mean - shift)
+    values -= shifts
+    values.data /= unit
+    return Centred(values, (mean - shift) / unit)
+
+
+def unit_of(data: Centred) -> float:
+    """A unit in which squares neither overflow nor vanish. A power of two changes no digit."""
+    peak = max(data.values.max(), -data.values.min())
+    return float(np.ldexp(0.5, np.frexp(peak)[1]))
 
 
 def column_means(data: Any) -> np.ndarray:
