@@ -23,7 +23,9 @@ def is_low_rank(node):
 def ambient(x, xp=np):
     """The point as one vector of the space around the manifold."""
     parts = jax.tree.leaves(x, is_low_rank)
-    dense = [(p.u * p.s[..., None, :].astype(p.u.dtype)) @ p.vh if is_low_rank(p) else p for p in parts]
+    dense = [
+        (p.u * p.s[..., None, :].astype(p.u.dtype)) @ p.vh if is_low_rank(p) else p for p in parts
+    ]
     return xp.concatenate([part.ravel() for part in dense])
 
 

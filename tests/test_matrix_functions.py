@@ -35,7 +35,7 @@ def with_spectrum(values, dtype=float):
 
 
 def close(found, expected, tolerance):
-    assert np.linalg.norm(found - expected) <= tolerance * np.linalg.norm(expected)
+    assert np.linalg.norm(np.subtract(found, expected)) <= tolerance * np.linalg.norm(expected)
 
 
 def block_derivatives(reference, a, e, f):

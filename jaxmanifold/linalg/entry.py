@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmanifold import checks
+from jaxmanifold.backend import lapack
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.pytree import Struct
 
@@ -20,20 +21,17 @@ _OUR_PACKAGES = ("jaxmanifold.manifolds.", "jaxmanifold.regularizers.")
 def compiled(function: Function) -> Function:
     """`function`, compiled once for each shape. Within a larger program it is written out."""
     static = {"dtype"} & inspect.signature(function).parameters.keys()
-    jitted = jax.jit(function, static_argnames=tuple(static), inline=True)
+    jitted = jax.jit(lapack.guarded(function), static_argnames=tuple(static), inline=True)
     return cast(Function, standard_promotion(jitted))
-
-
-def derivative_rule(rule: Function) -> Function:
-    """For a custom rule, which JAX traces after the entry has returned."""
-    return cast(Function, standard_promotion(rule))
 
 
 def as_data(name: str, value: Any) -> Any:
     """An array, or a Python number, which has no precision to impose."""
     if isinstance(value, jax.Array) or type(value) in (int, float, complex):
         return value
-    return checks.as_array(name, value)
+    array = checks.as_array(name, value)
+    # A copy in native byte order: a program reads its input in place, after the call has returned.
+    return array.astype(array.dtype.type)
 
 
 class Geometry(Struct):
@@ -75,7 +73,8 @@ def _entry(method: Callable[..., Any]) -> Callable[..., Any]:
         return method(self, *_floating(args))
 
     takes_key = "key" in names
-    program = compiled(method if takes_key else on_floats)
+    plain = method if takes_key else on_floats
+    program = compiled(plain)
 
     @functools.wraps(method)
     def enter(self: Geometry, *args: Any, **kwargs: Any) -> Any:
@@ -84,9 +83,9 @@ def _entry(method: Callable[..., Any]) -> Callable[..., Any]:
         if not takes_key:
             args = tuple(map(functools.partial(self._argument, method.__name__), names, args))
         if gives_operator:
-            operator = method(self, *args)
-            return standard_promotion(lambda dv: operator(*_floating([as_data("dv", dv)])))
-        return (program if self._compiles else method)(self, *args)
+            operator = plain(self, *args)
+            return standard_promotion(lambda dv: operator(_floating((as_data("dv", dv), args))[0]))
+        return (program if self._compiles else plain)(self, *args)
 
     return enter
 

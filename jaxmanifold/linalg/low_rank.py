@@ -16,7 +16,7 @@ from jaxmanifold.linalg.dense import (
     skew,
     sym,
 )
-from jaxmanifold.linalg.entry import as_data, compiled, derivative_rule
+from jaxmanifold.linalg.entry import as_data, compiled
 from jaxmanifold.pytree import Struct
 
 _CHUNK = 8192
@@ -106,7 +106,7 @@ def differentiable(kept: LowRank, dropped: LowRank, left: Array, right: Array) -
 
 
 @differentiable.defjvp
-@derivative_rule
+@standard_promotion
 def _truncation_jvp(
     primals: tuple[LowRank, LowRank, Array, Array], tangents: tuple[LowRank, LowRank, Array, Array]
 ) -> tuple[LowRank, LowRank]:

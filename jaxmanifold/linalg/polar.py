@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, skew, sym
-from jaxmanifold.linalg.entry import as_data, compiled, derivative_rule
+from jaxmanifold.linalg.entry import as_data, compiled
 from jaxmanifold.linalg.lyapunov import solve_lyapunov
 
 _STEPS_PER_PASS = 10
@@ -68,6 +68,20 @@ def unit_scale_polar(a: Array) -> Array:
     )[0]
 
 
+def polar_step(x: Array, v: Array) -> Array:
+    """The polar factor of an orthonormal `x` plus a tangent `v` of any length."""
+    return unit_scale_polar(x + shortened(v))
+
+
+def shortened(v: Array, power: float = 2 / 3) -> Array:
+    """`v`, cut to the length eps^(−power), so that a point plus `v` keeps its rank when rounded."""
+    longest = tree.epsilon(v) ** -power
+    # In this unit no square overflows.
+    unit = tree.tiny(v) ** 0.5
+    excess = tree.inner(v * unit, v * unit) / (longest * unit) ** 2
+    return v * jnp.where(excess > 1, lax.rsqrt(jnp.maximum(excess, 1)), 1)
+
+
 def _whiten(gram: Array) -> tuple[Array, Array]:
     """Z near gram^(-1/2), and the steps taken. NaN input ends after one step."""
     identity = identity_like(gram)
@@ -93,7 +107,7 @@ def _whiten(gram: Array) -> tuple[Array, Array]:
 
 
 @unit_scale_polar.defjvp
-@derivative_rule
+@standard_promotion
 def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (a,), (da,) = primals, tangents
     if a.shape[0] < a.shape[1]:

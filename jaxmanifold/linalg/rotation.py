@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import (
     adjoint,
@@ -20,7 +21,6 @@ from jaxmanifold.linalg.dense import (
     skew,
     sym,
 )
-from jaxmanifold.linalg.entry import derivative_rule
 from jaxmanifold.linalg.expm import expm
 
 _BISECTIONS = 60
@@ -64,7 +64,7 @@ def _shares_of_angle(angle: Array, s: Array) -> Array:
 
 
 @nearest_rotation.defjvp
-@derivative_rule
+@standard_promotion
 def _nearest_rotation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (a,), (da,) = primals, tangents
     r = nearest_rotation(a)
@@ -166,7 +166,7 @@ def _shortest_traceless(log: Array) -> Array:
 
 
 @rotation_log.defjvp
-@derivative_rule
+@standard_promotion
 def _rotation_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (change,), (d_change,) = primals, tangents
     log, inverse = rotation_log(change), identity_like(change) + adjoint(change)

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, inexact, matmul, no_derivative, sym
-from jaxmanifold.linalg.entry import as_data, compiled, derivative_rule
+from jaxmanifold.linalg.entry import as_data, compiled
 from jaxmanifold.pytree import Struct
 
 
@@ -164,7 +165,7 @@ def _apply(function: _Function, a: Array) -> Array:
 
 
 @_apply.defjvp
-@derivative_rule
+@standard_promotion
 def _apply_jvp(
     primals: tuple[_Function, Array], tangents: tuple[_Function, Array]
 ) -> tuple[Array, Array]:
