@@ -102,6 +102,36 @@ def test_exp_of_a_long_step():
     close(jax.jit(jm.Grassmann(2, 1).exp)(x, v), [[np.cos(1e4)], [np.sin(1e4)]], 1e-10)
 
 
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        jm.SpecialOrthogonal(5),
+        jm.Stiefel(5, 5),
+        jm.Stiefel(5, 3, retraction="cayley"),
+        jm.Grassmann(5, 3),
+        jm.GeneralizedStiefel(5, 3, definite(5)),
+    ],
+    ids=str,
+)
+def test_a_very_long_step_of_low_rank_reaches_a_point(manifold):
+    rng, b = np.random.default_rng(0), np.eye(5)
+    b = definite(5) if isinstance(manifold, jm.GeneralizedStiefel) else b
+    for key in jax.random.split(KEY, 5):
+        x = manifold.random_point(key, np.float32)
+        v = manifold.to_tangent(x, np.float32(np.outer(*map(rng.standard_normal, x.shape))))
+        for length in (1e5, 5e6, 1e12, 1e30):
+            y = np.float64(manifold.retract(x, length * v / manifold.norm(x, v)))
+            close(y.T @ b @ y, np.eye(y.shape[1]), 2e-6)
+            if isinstance(manifold, jm.SpecialOrthogonal):
+                close(np.linalg.det(y), 1, 2e-6)
+
+
+def test_a_very_long_turn_in_one_plane_is_a_quarter_turn():
+    quarter = turns(np.pi / 2, n=5)
+    v = np.float32(5e6 * (quarter - quarter.T))
+    close(jm.SpecialOrthogonal(5).retract(np.eye(5, dtype=np.float32), v), quarter, 1e-4)
+
+
 def test_rounding_allowance_covers_long_columns():
     manifold = jm.Stiefel(100_000, 3)
     q = np.linalg.qr(np.random.default_rng(0).normal(size=manifold.shape))[0].astype(np.float32)

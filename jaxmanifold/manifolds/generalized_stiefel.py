@@ -52,7 +52,7 @@ class GeneralizedStiefel(ArrayManifold):
         return v - matmul(x, self._frames._pair(self._whiten(x), self._whiten(v)))
 
     def retract(self, x: Array, v: Array) -> Array:
-        return self._through(self._frames._project_nearby, x + v)
+        return self._through(self._frames.retract, x, v)
 
     def exp(self, x: Array, v: Array) -> Array:
         return self._through(self._frames.exp, x, v)

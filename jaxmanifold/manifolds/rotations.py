@@ -8,7 +8,7 @@ from jaxmanifold import checks
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, q_factor, safe_sqrt
 from jaxmanifold.linalg.expm import expm
-from jaxmanifold.linalg.polar import unit_scale_polar
+from jaxmanifold.linalg.polar import shortened, unit_scale_polar
 from jaxmanifold.linalg.rotation import generator_part, nearest_rotation, rotation_log
 from jaxmanifold.manifolds.base import ArrayManifold, gaussian
 from jaxmanifold.pytree import static
@@ -40,7 +40,7 @@ class SpecialOrthogonal(ArrayManifold):
         return matmul(x, generator_part(matmul(adjoint(x), v)))
 
     def retract(self, x: Array, v: Array) -> Array:
-        return _restore(x + v)
+        return _restore(x + shortened(v))
 
     def riemannian_hessian(self, x: Array, gradient: Array, hessian_v: Array, v: Array) -> Array:
         pulled = matmul(adjoint(x), gradient)

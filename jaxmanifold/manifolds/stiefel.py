@@ -6,17 +6,13 @@ from jax.typing import DTypeLike
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, q_factor, sym
+from jaxmanifold.linalg.dense import adjoint, identity_like, matmul, q_factor, sym
 from jaxmanifold.linalg.expm import expm
 from jaxmanifold.linalg.lyapunov import solve_lyapunov
-from jaxmanifold.linalg.polar import polar, unit_scale_polar
+from jaxmanifold.linalg.polar import polar, polar_step, shortened, unit_scale_polar
 from jaxmanifold.manifolds.base import gaussian
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.pytree import static
-
-
-def _polar_retraction(x: Array, v: Array) -> Array:
-    return unit_scale_polar(inexact(x + v))
 
 
 def _qr_retraction(x: Array, v: Array) -> Array:
@@ -25,6 +21,8 @@ def _qr_retraction(x: Array, v: Array) -> Array:
 
 def _cayley_retraction(x: Array, v: Array) -> Array:
     """(I − W/2)⁻¹(I + W/2)X for the skew W of rank 2p with WX = V, by Woodbury's identity."""
+    # The system's condition number can be the square of the step's length.
+    v = shortened(v, 1 / 2)
     u = v - matmul(x, matmul(adjoint(x), v)) / 2
     # Balancing the two halves keeps the small system well scaled for long steps.
     balance = jnp.maximum(1, tree.largest_entry(u))
@@ -36,7 +34,7 @@ def _cayley_retraction(x: Array, v: Array) -> Array:
     return unit_scale_polar(y)
 
 
-_RETRACTIONS = {"polar": _polar_retraction, "qr": _qr_retraction, "cayley": _cayley_retraction}
+_RETRACTIONS = {"polar": polar_step, "qr": _qr_retraction, "cayley": _cayley_retraction}
 
 
 class Frames(Constrained):
@@ -44,6 +42,9 @@ class Frames(Constrained):
 
     def project(self, y: Array) -> Array:
         return polar(self._as_point("y", y))
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return polar_step(x, v)
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
         # Unlike `project`, QR also copes with the rare draw that is nearly singular.
