@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmanifold.backend import control
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import (
     adjoint,
@@ -21,7 +22,6 @@ from jaxmanifold.linalg.dense import (
     skew,
     sym,
 )
-from jaxmanifold.linalg.entry import derivative_rule
 from jaxmanifold.linalg.expm import expm
 
 _BISECTIONS = 60
@@ -65,7 +65,7 @@ def _shares_of_angle(angle: Array, s: Array) -> Array:
 
 
 @nearest_rotation.defjvp
-@derivative_rule
+@standard_promotion
 def _nearest_rotation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (a,), (da,) = primals, tangents
     r = nearest_rotation(a)
@@ -167,7 +167,7 @@ def _shortest_traceless(log: Array) -> Array:
 
 
 @rotation_log.defjvp
-@derivative_rule
+@standard_promotion
 def _rotation_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (change,), (d_change,) = primals, tangents
     log, inverse = rotation_log(change), identity_like(change) + adjoint(change)
