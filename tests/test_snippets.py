@@ -18,7 +18,11 @@ pytestmark = pytest.mark.xdist_group("snippets")
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SOURCES = [path for path in sorted(ROOT.glob("jaxmanifold/**/*.py")) if ">>>" in path.read_text()]
-JAX_DEFAULTS = {"jax_enable_x64": False, "jax_numpy_rank_promotion": "allow"}
+JAX_DEFAULTS = {
+    "jax_enable_x64": False,
+    "jax_numpy_rank_promotion": "allow",
+    "jax_numpy_dtype_promotion": "standard",
+}
 
 
 def snippets(page):

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxmanifold.backend import lapack
+
 T = TypeVar("T")
 
 PROGRAM_NAME = "jaxmanifold_program"
@@ -23,7 +25,7 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], structure: Any, shapes: Any = None) -> None:
         def jaxmanifold_program(*leaves: Any) -> Any:
-            return function(*structure.unflatten(leaves))
+            return lapack.guarded(function)(*structure.unflatten(leaves))
 
         self.jitted = jax.jit(jaxmanifold_program)
         self._work_per_slice = 1

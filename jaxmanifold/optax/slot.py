@@ -5,16 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmanifold import checks
-from jaxmanifold.driver.inputs import cast_parameters
+from jaxmanifold.api.inputs import cast_parameters
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.euclidean import Euclidean
-from jaxmanifold.proximal.polish import polish
+from jaxmanifold.optimality.polish import polish
 from jaxmanifold.proximal.tangent import tangent_prox
 from jaxmanifold.regularizers.base import Regularizer
 
@@ -118,7 +119,7 @@ def _enter(manifold: Manifold, x: Tree, gradient: Tree) -> tuple[Tree, Tree, Tre
         return y, tree.where(usable, gradient, tree.zeros_like(gradient))
 
     feasible = manifold.feasibility(x) <= tree.epsilon(x) ** 0.5
-    x, gradient = lax.cond(feasible, lambda: (x, gradient), projected)
+    x, gradient = control.cond(feasible, lambda: (x, gradient), projected)
     tangent = manifold.riemannian_gradient(x, gradient)
     return x, manifold._to_coordinates(x, x), manifold._to_coordinates(x, tangent)
 

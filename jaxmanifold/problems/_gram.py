@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxmanifold import checks
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul, q_factor
 from jaxmanifold.problems._data import (
@@ -113,7 +114,9 @@ class _Sparse(Struct):
 
         noise = tree.scatter_like(jnp.zeros((n, width), self.values.dtype))
         first = (0, (image := self.times(noise)), *ritz(image))
-        last = lax.while_loop(lambda carry: carry[-1] & (carry[0] < _MOST_ITERATIONS), step, first)
+        last = control.while_loop(
+            lambda carry: carry[-1] & (carry[0] < _MOST_ITERATIONS), step, first
+        )
         return last[2][:, :p]
 
     def _scores(self, x: Array) -> Array:

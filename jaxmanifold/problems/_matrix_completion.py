@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmanifold import checks
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul, safe_divide
 from jaxmanifold.manifolds.fixed_rank import FixedRank, LowRank
@@ -122,7 +123,7 @@ def _one_pass(x: LowRank, blocks: _Entries) -> tuple[Array, Array, Array, Array]
         g_v, gh_us = sums
         return (g_v.at[block.rows].add(g * v), gh_us.at[block.cols].add(jnp.conj(g) * us)), misfit
 
-    (g_v, gh_us), misfit = lax.scan(add_block, tree.zeros_like((left, right)), blocks)
+    (g_v, gh_us), misfit = control.scan(add_block, tree.zeros_like((left, right)), blocks)
     return jnp.sum(blocks.squared_weights * abs_squared(misfit)) / 2, misfit, g_v, gh_us
 
 
@@ -157,7 +158,7 @@ def _greedy_start(entries: _Entries, shape: tuple[int, int], rank: int) -> LowRa
     peak = jnp.where(jnp.any(values != 0), tree.largest_entry(values), 1)
     guesses = tree.scatter_like(jnp.zeros((rank, shape[1]), values.dtype))
     peel: Any = functools.partial(_peel, entries, shape)
-    _, (left, right) = lax.scan(peel, values / peak.astype(values.dtype), guesses)
+    _, (left, right) = control.scan(peel, values / peak.astype(values.dtype), guesses)
     (q_left, r_left), (q_right, r_right) = jnp.linalg.qr(left.T), jnp.linalg.qr(right.T)
     u, s, vh = jnp.linalg.svd(matmul(r_left, r_right.T))
     # Data of lower rank still need a start of full rank.
@@ -190,5 +191,5 @@ def _peel(
         return u, *refit(1, u, unexplained)
 
     first = jnp.zeros(shape[0], rest.dtype), guess, jnp.ones_like(total)
-    u, v, _ = lax.fori_loop(0, _SWEEPS, sweep, first)
+    u, v, _ = control.fori_loop(_SWEEPS, sweep, first)
     return rest - jnp.where(observed, u[entries.rows] * v[entries.cols], 0), (u, v)

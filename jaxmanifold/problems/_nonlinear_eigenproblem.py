@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmanifold import checks
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul
 from jaxmanifold.manifolds.stiefel import Stiefel
@@ -91,7 +92,9 @@ def _eliminate(diagonal: Array, rhs: Array) -> Array:
         return (row[1] + row[0] * below,) * 2
 
     zero = jnp.zeros_like(rhs[0])
-    return lax.scan(up, zero, lax.scan(down, (zero, zero), (diagonal, rhs))[1], reverse=True)[1]
+    return control.scan(
+        up, zero, control.scan(down, (zero, zero), (diagonal, rhs))[1], reverse=True
+    )[1]
 
 
 def _library_solve(diagonal: Array, rhs: Array) -> Array:
