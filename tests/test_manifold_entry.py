@@ -115,6 +115,13 @@ def test_loops_compile_once_outside_jit():
         work(2.0)
 
 
+def test_inputs_on_the_device_need_no_transfer():
+    x = jnp.eye(2)
+    with jax.transfer_guard("disallow"):
+        logs = jm.sym_log(x), jm.SPD(2).log(x, x)
+    close(logs, 0)
+
+
 class Scaled(jm.Euclidean):
     def __init__(self):
         super().__init__(3)

@@ -121,7 +121,7 @@ def test_generalised_eigenproblem_in_any_units(dtype):
         manifold = jm.GeneralizedStiefel(6, 2, basis.T @ b @ basis)
         result = solved(jm.Problem(manifold, rayleigh, (basis.T @ a @ basis,)), key=KEY)
         close(result.value, expected, 1e-9)
-        x = basis @ result.x
+        x = basis @ np.asarray(result.x)
         close(x.conj().T @ b @ x, np.eye(2), 1e-9)
 
 

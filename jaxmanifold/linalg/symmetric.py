@@ -37,7 +37,7 @@ def sym_inv_sqrt(a: ArrayLike) -> Array:
 
 def sym_log(a: ArrayLike) -> Array:
     """The logarithm of a positive definite matrix. See `sym_sqrt` for derivatives."""
-    return _checked_apply("sym_log", _Log(jnp.bool_(False)), a)
+    return _checked_apply("sym_log", _Log(), a)
 
 
 def sym_exp(a: ArrayLike) -> Array:
@@ -47,7 +47,7 @@ def sym_exp(a: ArrayLike) -> Array:
 
 def shifted_log(a: Array, add_identity: Array) -> Array:
     """log(a), or log(I + a) without the rounding error of that sum."""
-    return _apply(_Log(add_identity), a)
+    return _apply(_ShiftedLog(add_identity), a)
 
 
 class _Function(Struct, abc.ABC):
@@ -84,10 +84,8 @@ class _InverseSqrt(_Function):
 
 
 class _Log(_Function):
-    add_one: Array
-
     def value(self, w: Array) -> Array:
-        return jnp.where(self.add_one, jnp.log1p(w), jnp.log(w))
+        return jnp.log(w)
 
     def slope(self, a: Array, b: Array) -> Array:
         a, b = self.scale(a), self.scale(b)
@@ -98,6 +96,13 @@ class _Log(_Function):
         gap = jnp.where(near, 1, jnp.abs(a - b))
         series = 2 * (1 + z**2 / 3 + z**4 / 5) / (a + b)
         return jnp.where(near, series, jnp.log1p(gap / jnp.minimum(a, b)) / gap) / unit
+
+
+class _ShiftedLog(_Log):
+    add_one: Array
+
+    def value(self, w: Array) -> Array:
+        return jnp.where(self.add_one, jnp.log1p(w), jnp.log(w))
 
     def scale(self, w: Array) -> Array:
         return jnp.where(self.add_one, w + 1, w)
