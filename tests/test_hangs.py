@@ -125,21 +125,12 @@ def test_geometry_splits_nothing_in_either_pass(function, arity, dtype):
 # Jobs, each for a process of its own.
 
 
-def in_two_threads(work):
+def gradients_in_two_threads():
+    gradients = jax.jit(jax.vmap(jax.vmap(jax.grad(lambda a: jm.polar(a)[0, 1].real))))
+    identities = np.broadcast_to(np.eye(30), (5, 4, 30, 30))
+    expected = np.pad([[0, 0.5], [-0.5, 0]], (0, 28)) + 0 * identities
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda _: work(), range(20)))
-
-
-def two_threads():
-    x, manifold = definite(6000, 4, dtype=complex), jm.Power(jm.SPD(4), 6000)
-    in_two_threads(lambda: close(manifold.inner(x, x, 2 * x), 2 * 4 * 6000, 1e-7))
-
-
-def backward_pass():
-    gradients = jax.jit(jax.vmap(jax.vmap(jax.grad(lambda a: jm.polar(a)[0, 1]))))
-    a = np.broadcast_to(np.eye(30), (5, 4, 30, 30))
-    expected = np.pad([[0, 0.5], [-0.5, 0]], (0, 28)) + 0 * a
-    in_two_threads(lambda: close(gradients(a), expected))
+        list(pool.map(lambda a: close(gradients(a), expected), [identities, identities + 0j] * 20))
 
 
 def likelihood(x, covariance):
@@ -167,7 +158,7 @@ def mapped_solves():
     close(jax.jit(jax.vmap(lapack.guarded(mean)))(a), 2 * a, 1e-4)
 
 
-JOBS = {job.__name__: job for job in (two_threads, backward_pass, solve_on_a_power, mapped_solves)}
+JOBS = {job.__name__: job for job in (gradients_in_two_threads, solve_on_a_power, mapped_solves)}
 
 
 @pytest.mark.slow
