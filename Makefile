@@ -1,5 +1,5 @@
 PYTHON ?= python3
-VENV := .venv
+VENV ?= .venv
 BIN := $(VENV)/bin
 
 OLDEST_JAX := $(shell sed -n 's/^dependencies.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
@@ -40,8 +40,8 @@ reproduce: $(VENV)/extra-bench
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-# The tests hold the lower bound on JAX to its word. check-install gets the newest.
-$(VENV)/extra-test: PINS := jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)
+# JAX=oldest holds the lower bound on JAX to its word. Otherwise pip takes the newest.
+PINS := $(if $(filter oldest,$(JAX)),jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX))
 
 $(VENV)/extra-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]" $(PINS)

@@ -254,6 +254,8 @@ class Range:
 
     def check(self, name: str, value: Any) -> Any:
         """`value`, as an array unless it is a Python number; raises if it is out of range."""
+        if type(value) in (int, float) and abs(value) < 2**31 and self.holds(value):
+            return value
         array = as_array(name, value)
         if jnp.iscomplexobj(array) or array.dtype == bool:
             raise TypeError(f"{name} must be a real number, got dtype {array.dtype}.")

@@ -1,19 +1,15 @@
 """What a solver reads."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmanifold import checks
-from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.base import ArrayManifold, Manifold
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.product import Product, is_manifold
@@ -170,70 +166,3 @@ def _check_term(manifold: Manifold, term: Any) -> None:
         )
     if isinstance(manifold, ArrayManifold):
         term._check_shape(manifold.shape)
-
-
-class Sample(Struct):
-    """The cost and its Euclidean gradient at a point."""
-
-    x: Tree
-    value: Array
-    gradient: Tree
-
-
-def evaluate(problem: Problem, x: Tree) -> Sample:
-    value, gradient = _value_and_gradient(problem, problem.manifold._lift(x))
-    return Sample(x, value, gradient)
-
-
-def cost_value(problem: Problem, x: Tree) -> Array:
-    value = problem.cost(x, *problem.args)
-    is_array = isinstance(value, jax.Array | np.ndarray)
-    if value.shape if is_array else not isinstance(value, numbers.Number):
-        found = f"shape {value.shape}" if is_array else type(value).__name__
-        raise TypeError(f"cost must return a real scalar, got {found}. Is a jnp.sum missing?")
-    if jnp.iscomplexobj(value):
-        raise TypeError("cost must return a real scalar, got a complex one. Take jnp.real of it.")
-    return jnp.asarray(value, tree.real_dtype(x))
-
-
-def _value_and_gradient(problem: Problem, x: Tree) -> tuple[Array, Tree]:
-    if problem.gradient is not None:
-        return cost_value(problem, x), conform("gradient", problem.gradient(x, *problem.args), x)
-    value, gradient = jax.value_and_grad(cost_value, argnums=1)(problem, x)
-    # JAX returns the conjugate of the direction of steepest ascent.
-    return value, jax.tree.map(jnp.conj, gradient)
-
-
-def conform(name: str, output: Tree, like: Tree) -> Tree:
-    """What the caller's function `name` returned, checked against `like` and in its dtypes."""
-    found, expected = jax.tree.map(np.shape, output), jax.tree.map(np.shape, like)
-    if found != expected:
-        raise ValueError(f"{name} must return shape {expected}, got {found}.")
-
-    def cast(leaf: Array, model: Array) -> Array:
-        return jnp.asarray(leaf if jnp.iscomplexobj(model) else jnp.real(leaf), model.dtype)
-
-    return jax.tree.map(cast, output, like)
-
-
-def precondition(problem: Problem, x: Tree, v: Tree) -> Tree:
-    if problem.preconditioner is None:
-        return v
-    smoothed = conform("preconditioner", problem.preconditioner(x, v, *problem.args), v)
-    return problem.manifold.to_tangent(x, smoothed)
-
-
-def euclidean_hessian(problem: Problem, x: Tree) -> Operator:
-    """The product with the cost's Hessian at `x`. All products share one linearisation."""
-    lifted, given = problem.manifold._lift(x), problem.hessian
-    if given is not None:
-        return lambda v: conform("hessian", given(lifted, v, *problem.args), lifted)
-    return jax.linearize(lambda y: _value_and_gradient(problem, y)[1], lifted)[1]
-
-
-def riemannian_hessian(problem: Problem, sample: Sample) -> Operator:
-    """The product with the Riemannian Hessian, on tangents at `sample.x`."""
-    manifold, x, product = problem.manifold, sample.x, euclidean_hessian(problem, sample.x)
-    return lambda v: manifold.riemannian_hessian(
-        x, sample.gradient, product(manifold._lift_tangent(x, v)), v
-    )

@@ -52,7 +52,8 @@ _MESSAGES = {
     ),
     Status.BAD_START: (
         "The start cannot be projected onto the manifold: it is zero, rank-deficient or not "
-        "finite. Pass another x0, or a key for a random one."
+        "finite, or lies so far outside the regularizer's domain that its prox is one of those. "
+        "Pass another x0, or a key for a random one."
     ),
     Status.BAD_PARAMETER: (
         "A traced weight, tolerance, budget or option is out of range, such as a negative "

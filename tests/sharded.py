@@ -110,6 +110,12 @@ def processes(port, rank):
     )
     assert jax.device_count() == 2
     compare(None, jm.L1(1.0))
+    problem = jm.Problem(jm.Stiefel(N, 3), variance, (by_rows(A.T),))
+    part = jm.solve(problem, by_rows(START), tol=0.0, max_steps=3)
+    stored = part.state.to_arrays()
+    assert (stored["x"].shape, stored["steps"]) == ((N, 3), 3)
+    for shard in part.x.addressable_shards:
+        np.testing.assert_array_equal(shard.data, stored["x"][shard.index])
 
 
 if __name__ == "__main__":

@@ -76,11 +76,15 @@ def test_a_transformed_value_that_is_only_closed_over(transform):
 def test_a_solver_may_keep_a_random_key():
     class Keyed(jm.GBB):
         def _init(self, *arguments):
-            return replace(super()._init(*arguments), squares=jax.random.key(7))
+            return replace(super()._init(*arguments), metric=jax.random.key(7))
+
+        def _turn(self, objective, state, end):
+            turned, *ratios = super()._turn(objective, replace(state, metric=None), end)
+            return replace(turned, metric=state.metric), *ratios
 
     results = jm.solve_many(towards, MATRICES[0], solver=Keyed())
     assert results.converged.all()
-    assert (results.state.run.solver_state.squares == jax.random.key(7)).tolist() == [True] * 3
+    assert (results.state.remainder.solver_state.metric == jax.random.key(7)).tolist() == [True] * 3
 
 
 def test_callbacks_run_under_the_callers_settings():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.problem import evaluate, riemannian_hessian
+from jaxmanifold.objective import Objective
 
 RNG = np.random.default_rng(0)
 A, Z = RNG.normal(size=(2, 5, 4)) + 1j * RNG.normal(size=(2, 5, 4))
@@ -41,7 +41,11 @@ def test_gradient_is_the_projected_dense_one(s):
     manifold, x = jm.FixedRank(5, 4, len(s)), point(*s)
     euclidean = np.asarray(x.dense()) - A
     in_factors = jax.tree.map(jnp.conj, jax.grad(misfit)(x))
-    for gradient in (evaluate(jm.Problem(manifold, misfit), x).gradient, in_factors, euclidean):
+    for gradient in (
+        Objective.of(jm.Problem(manifold, misfit)).evaluate(x).gradient,
+        in_factors,
+        euclidean,
+    ):
         close(dense(x, manifold.riemannian_gradient(x, gradient)), projected(x, euclidean))
 
 
@@ -49,7 +53,10 @@ def test_hessian_from_dense_derivatives():
     manifold, x = jm.FixedRank(5, 4, 2), point(3, 0.5)
     problem, v = jm.Problem(manifold, misfit), manifold.to_tangent(x, A)
     found = manifold.riemannian_hessian(x, x.dense() - A, dense(x, v), v)
-    close(dense(x, found), dense(x, riemannian_hessian(problem, evaluate(problem, x))(v)))
+    close(
+        dense(x, found),
+        dense(x, Objective.of(problem).riemannian_hessian(Objective.of(problem).evaluate(x))(v)),
+    )
     with pytest.raises(ValueError, match="dense gradient"):
         manifold.riemannian_hessian(x, x, x, v)
 
@@ -102,8 +109,10 @@ def test_a_million_entries_need_little_memory():
 
     def step(x, rows, cols, values):
         problem = jm.Problem(manifold, lambda x: jnp.sum((x.at(rows, cols) - values) ** 2))
-        sample = evaluate(problem, x)
-        v = riemannian_hessian(problem, sample)(manifold.riemannian_gradient(x, sample.gradient))
+        sample = Objective.of(problem).evaluate(x)
+        v = Objective.of(problem).riemannian_hessian(sample)(
+            manifold.riemannian_gradient(x, sample.gradient)
+        )
         return manifold.transport(x, manifold.retract(x, v), v)
 
     x = jax.eval_shape(manifold.random_point, jax.random.key(0))

@@ -106,6 +106,27 @@ def test_dtype_follows_the_promised_order(problem, x0, dtype):
     assert jax.eval_shape(lambda: jm.solve(problem, x0)).x.dtype == dtype
 
 
+def test_a_real_start_does_not_confine_a_complex_problem():
+    h = np.array([1, 1j, 2 + 1j])
+    problem = jm.Problem(jm.Oblique(1, 3), lambda x: -(jnp.abs(x[0] @ h) ** 2), dtype=complex)
+    assert jm.solve(problem, np.ones((1, 3))).value == pytest.approx(-((2 + 5**0.5) ** 2))
+
+
+def test_a_start_outside_a_callers_own_domain():
+    class Orthant(jm.Regularizer):
+        def value(self, x):
+            return jnp.where(jnp.all(x >= 0), 0.0, jnp.inf)
+
+        def prox(self, v, step):
+            return jnp.maximum(v, 0)
+
+    problem = q(regularizer=Orthant())
+    np.testing.assert_allclose(jm.solve(problem, [1, -1, 1, -1]).x, np.eye(4)[0], atol=1e-8)
+    outside = jm.solve(problem, -U)
+    assert outside.status == Status.BAD_START
+    assert "outside the regularizer's domain" in repr(outside)
+
+
 def test_key_gives_a_random_start_even_if_the_problem_has_one():
     starts = [jm.solve(q(start=U), key=jax.random.key(seed), max_steps=0).x for seed in (0, 0, 1)]
     np.testing.assert_array_equal(starts[0], starts[1])

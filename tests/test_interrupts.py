@@ -22,6 +22,7 @@ run = {
     "solve_path": lambda steps: jm.solve_path(endless, np.ones(4), tol=0, max_steps=steps),
 }[sys.argv[1]]
 run(1)
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:
     run(10**9)

@@ -10,8 +10,8 @@ import pytest
 import jaxmanifold as jm
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
-from jaxmanifold.loop.thin_products import with_thin_products
-from jaxmanifold.problem import euclidean_hessian, evaluate
+from jaxmanifold.loop.layouts import laid_out_objective
+from jaxmanifold.objective import Objective
 from jaxmanifold.problems import _gram, _nonlinear_eigenproblem
 from jaxmanifold.problems._data import floating
 
@@ -42,15 +42,28 @@ def test_an_edited_cost_has_the_same_derivatives(name):
     def cost(x, a):
         return jnp.sum(jnp.abs((EDITED | LEFT_ALONE)[name](x, a) + 1j) ** 2)
 
-    def derivatives(problem):
-        return evaluate(problem, x), euclidean_hessian(problem, x)(v)
+    def derivatives(objective):
+        return objective.evaluate(x), objective.euclidean_hessian(x)(v)
 
     x, v = draw(1, 2, 16, 3) / 10
     problem = jm.Problem(jm.Stiefel(16, 3), cost, (draw(2, 12, 16),))
-    edited = jax.jit(lambda problem: derivatives(with_thin_products(problem, x))).lower(problem)
+    edited = jax.jit(lambda problem: derivatives(laid_out_objective(problem, x))).lower(problem)
     assert ("optimization_barrier" in edited.as_text()) == (name in EDITED)
-    found, expected = edited.compile()(problem), jax.jit(derivatives)(problem)
+    found, expected = edited.compile()(problem), derivatives(Objective.of(problem))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11), found, expected)
+
+
+def test_a_program_lowered_for_an_accelerator_has_no_cpu_layouts():
+    def answer(a, x):
+        cost = lambda x: -jnp.sum((a @ x) ** 2)  # noqa: E731
+        return jm.solve(jm.Problem(jm.Stiefel(16, 3), cost, regularizer=jm.L1(1.0)), x, tol=1.0).x
+
+    traced = jax.jit(answer).trace(draw(0, 12, 16).real, draw(1, 16, 3).real)
+    for platform, laid_out in [("cpu", True), ("cuda", False)]:
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert ("optimization_barrier" in text) == laid_out
+        loops = [line for line in text.splitlines() if "stablehlo.while" in line]
+        assert any("3x16xf64" in line for line in loops) == laid_out
 
 
 def square_by_jvp(y, two):
@@ -81,7 +94,7 @@ def test_costs_that_an_edit_would_break(square, setting):
         return jnp.sum(square(a @ x, 2 * jnp.sign(jnp.sum(a**2))))
 
     a, x = draw(0, 12, 16).real, draw(1, 16, 3).real
-    gradient = jax.jit(lambda problem: evaluate(with_thin_products(problem, x), x).gradient)
+    gradient = jax.jit(lambda problem: laid_out_objective(problem, x).evaluate(x).gradient)
     with setting():
         found = gradient(jm.Problem(jm.Stiefel(16, 3), cost, (a,)))
     np.testing.assert_allclose(found, 2 * a.T @ a @ x, rtol=1e-11)
@@ -105,7 +118,9 @@ def test_a_large_data_matrix_is_kept_once(monkeypatch):
     a, x = draw(0, 5, 16), draw(1, 16, 3)
     problem = jm.problems.sparse_pca(a, 3, 0.1)
     assert sum(leaf.size for leaf in jax.tree.leaves(problem.args)) == a.size
-    np.testing.assert_allclose(evaluate(problem, x).gradient, -2 * a.conj().T @ a @ x, rtol=1e-12)
+    np.testing.assert_allclose(
+        Objective.of(problem).evaluate(x).gradient, -2 * a.conj().T @ a @ x, rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize(
@@ -125,4 +140,4 @@ def test_a_problem_keeps_its_own_copy_of_data_at_any_alignment(offset):
     problem = jm.problems.sparse_pca(a, 3, 0.1)
     a[:] = 0
     np.testing.assert_array_equal(kept, original)
-    assert evaluate(problem, x).value == pytest.approx(-np.sum((original @ x) ** 2))
+    assert Objective.of(problem).evaluate(x).value == pytest.approx(-np.sum((original @ x) ** 2))

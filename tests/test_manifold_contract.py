@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.problem import evaluate, riemannian_hessian
+from jaxmanifold.manifolds import factored
+from jaxmanifold.objective import Objective
 from tests.manifold_table import ROWS
 
 
@@ -93,7 +94,7 @@ class Case:
     def derivatives(self):
         @jax.jit
         def value_and_gradient(x):
-            sample = evaluate(self.problem, x)
+            sample = Objective.of(self.problem).evaluate(x)
             return sample.value, self.manifold.riemannian_gradient(x, sample.gradient)
 
         return value_and_gradient
@@ -169,7 +170,7 @@ def test_retraction_leaves_along_the_tangent_and_has_the_right_derivative(case):
         lambda v: jax.jvp(lambda w: case.manifold.retract(case.x, w), v, (case.u,))
     )
     at_zero = derivative((combine(0.0, case.v),))[1]
-    close(flat(at_zero), flat(case._velocity(case.x, case.u)))
+    close(flat(at_zero), flat(factored.velocity(case.manifold, case.x, case.u)))
     for t, found in ((0.0, at_zero), (0.5, derivative((combine(0.5, case.v),))[1])):
         y = case.along(t)
 
@@ -188,7 +189,11 @@ def test_gradient_matches_differences(case):
 
 def test_hessian_is_symmetric_and_matches_differences(case):
     x, u, v = case.x, case.u, case.v
-    hessian = jax.jit(lambda v: riemannian_hessian(case.problem, evaluate(case.problem, x))(v))
+    hessian = jax.jit(
+        lambda v: Objective.of(case.problem).riemannian_hessian(
+            Objective.of(case.problem).evaluate(x)
+        )(v)
+    )
     close(flat(case.to_tangent(x, hessian(v))), flat(hessian(v)))
     close(case.inner(x, hessian(u), v), case.inner(x, u, hessian(v)))
     curve = case.retract if case.row.second_order else case.exp
@@ -208,7 +213,10 @@ def test_transport_gives_tangents_and_lengthens_nothing(case):
 
 def test_hooks_agree_with_the_metric(case):
     x, u, v, covector = case.x, case.u, case.v, case.noise(case.template)
-    close(case.inner(x, case._sharp(x, covector), v), np.vdot(flat(covector), flat(v)).real)
+    close(
+        case.inner(x, factored.sharp(case.manifold, x, covector), v),
+        np.vdot(flat(covector), flat(v)).real,
+    )
     cu, cv = case._to_coordinates(x, u), case._to_coordinates(x, v)
     close(np.vdot(flat(cu), flat(cv)).real, case.inner(x, u, v))
     close(flat(case._from_coordinates(x, cu)), flat(u))

@@ -8,7 +8,7 @@ import scipy.linalg
 from scipy.stats import special_ortho_group, unitary_group
 
 import jaxmanifold as jm
-from jaxmanifold.problem import evaluate, riemannian_hessian
+from jaxmanifold.objective import Objective
 from tests.manifold_table import definite
 
 KEY = jax.random.key(0)
@@ -206,7 +206,7 @@ def test_second_derivative_of_the_squared_distance(manifold, dtype):
     @jax.jit
     def bend(x, y, v):
         problem = jm.Problem(manifold, cost, (y,))
-        return riemannian_hessian(problem, evaluate(problem, x))(v)
+        return Objective.of(problem).riemannian_hessian(Objective.of(problem).evaluate(x))(v)
 
     @jax.jit
     def geodesic(t):

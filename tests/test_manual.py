@@ -11,7 +11,9 @@ import pytest
 
 import jaxmanifold as jm
 from jaxmanifold.api.defaults import default_solver
-from jaxmanifold.loop.working_form import working_form
+from jaxmanifold.api.phases import solvers_form
+from jaxmanifold.objective import Objective
+from jaxmanifold.solvers.composite.base import CompositeSolver
 from tests.scripts import ROOT
 
 MANIFOLDS = {
@@ -75,8 +77,9 @@ def accepting(manifold, term):
     x = jax.eval_shape(manifold.random_point, jax.random.key(0))
 
     def accepts(solver):
+        proximal = isinstance(solver, CompositeSolver)
         try:
-            jax.eval_shape(lambda x: working_form(problem, solver, x) and None, x)
+            solver._check(solvers_form(Objective.of(problem), x, proximal)[0])
         except ValueError:
             return False
         return True

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.problem import euclidean_hessian, evaluate, factors_and_terms
-from jaxmanifold.proximal.flatten import flatten
+from jaxmanifold.objective import Objective
+from jaxmanifold.problem import factors_and_terms
+from jaxmanifold.proximal.packed import Layout, packed
 from tests import oracle
 
 RNG = np.random.default_rng(0)
@@ -85,13 +86,13 @@ def test_the_callers_functions_see_points_and_equal_problems_flatten_equally():
         hessian=lambda x, v, target: {**v, "c": 7 * v["c"]},
         hessian_diagonal=lambda x, target: {"a": 1, "b": (2, np.array([3, 4])), "c": 5},
     )
-    flat, layout = flatten(problem, TARGET)
-    x = layout.pack(TARGET)
-    np.testing.assert_array_equal(evaluate(flat, 2 * x).gradient, x)
-    np.testing.assert_array_equal(euclidean_hessian(flat, x)(x), x.at[-1].multiply(7))
+    flat = packed(Objective.of(problem), TARGET)
+    x = Layout.of(TARGET).pack(TARGET)
+    np.testing.assert_array_equal(flat.evaluate(2 * x).gradient, x)
+    np.testing.assert_array_equal(flat.euclidean_hessian(x)(x), x.at[-1].multiply(7))
     diagonal = [1] * 6 + [2] * 6 + [3, 4] * 4 + [5]
-    np.testing.assert_array_equal(flat.hessian_diagonal(x, TARGET), diagonal)
-    assert jax.tree.structure(flat) == jax.tree.structure(flatten(problem, TARGET)[0])
+    np.testing.assert_array_equal(flat.hessian_diagonal(x), diagonal)
+    assert jax.tree.structure(flat) == jax.tree.structure(packed(Objective.of(problem), TARGET))
 
 
 def test_a_prefix_covers_the_leaves_below_it():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
-from jaxmanifold.problem import evaluate
+from jaxmanifold.objective import Objective
 from tests import oracle
 
 RNG = np.random.default_rng(0)
@@ -26,7 +26,9 @@ def test_oblique_cost_gradient_and_start(m, complex_):
     problem = jm.problems.oblique_sparse_pca(a, 3, 0.2)
     assert objective(problem, x) == pytest.approx(variance_misfit(a, x) + 0.2 * np.abs(x).sum())
     slope = (variance_misfit(a, x + 1e-6 * d) - variance_misfit(a, x - 1e-6 * d)) / 2e-6
-    assert np.vdot(evaluate(problem, x).gradient, d).real == pytest.approx(slope, rel=1e-7)
+    assert np.vdot(Objective.of(problem).evaluate(x).gradient, d).real == pytest.approx(
+        slope, rel=1e-7
+    )
     assert variance_misfit(a, np.asarray(problem.start)) < 1e-20
 
 

@@ -17,7 +17,7 @@ from jaxmanifold.api.derivative_checks import DerivativeCheck
 from jaxmanifold.manifolds.fixed_rank import LowRankTangent
 from jaxmanifold.problems._kohn_sham.structure import ElectronicStructure
 from jaxmanifold.result import History, Stats
-from jaxmanifold.runs.resume import ResumeState
+from jaxmanifold.runs.state import RunState
 
 MODULES = [jm, jm.problems, jm.optax, jm.sklearn, jm.plot]
 BASES = [jm.Manifold, jm.Regularizer, jm.Solver, TransformerMixin]
@@ -81,7 +81,7 @@ def listing():
     lines += ["[returned, but not exported]"]
     for kind in RETURNED:
         lines += [kind.__name__, *(f"    {line}" for line in members(kind))]
-    return [*lines, "Result.state", f"    to_arrays{signature(ResumeState.to_arrays)}"]
+    return [*lines, "Result.state", f"    to_arrays{signature(RunState.to_arrays)}"]
 
 
 def test_interface_is_as_listed():

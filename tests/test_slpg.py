@@ -7,7 +7,7 @@ import pytest
 
 import jaxmanifold as jm
 from bench.molecules import SYSTEMS
-from jaxmanifold.problem import evaluate
+from jaxmanifold.objective import Objective
 from jaxmanifold.solvers.base import Context
 from tests import oracle
 
@@ -54,10 +54,12 @@ def test_iterates_stay_near_the_manifold_without_being_put_on_it():
     problem, solver = jm.problems.compressed_modes(256, 4, 0.1), jm.SLPG()
     start = np.linalg.qr(np.random.default_rng(0).standard_normal((256, 4)))[0]
     context = Context(jnp.asarray(0.0), jnp.asarray(60.0), jnp.bool_(True))
-    state, step = solver._init(problem, evaluate(problem, start), context), jax.jit(jm.SLPG._step)
+    objective = Objective.of(problem)
+    state = solver._init(objective, objective.evaluate(start), context)
+    step = jax.jit(lambda state: solver._step(objective, state, context))
     violations = []
     for _ in range(600):
-        state = step(solver, problem, state, context)
+        state = step(state)
         violations.append(oracle.infeasibility(state.base.x))
     assert 1e-3 < max(violations) < 0.25
     assert violations[-1] < 1e-6

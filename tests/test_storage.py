@@ -1,5 +1,6 @@
 """Stored states. The files in `stored/` come from released versions, and are never rewritten."""
 
+import json
 from pathlib import Path
 
 import jax
@@ -8,9 +9,11 @@ import numpy as np
 import pytest
 
 import jaxmanifold as jm
+from jaxmanifold.runs.state import RunState
 from tests import scripts
 
 SAMPLES = sorted(Path(__file__).parent.glob("stored/*/*.npz"))
+FORMAT_1 = sorted(Path(__file__).parent.glob("stored/format-1/**/*.npz"))
 V = np.array([3.0, 2, 1, 0.2, -0.1, -0.3])
 START = np.ones(6) / 6**0.5
 
@@ -94,7 +97,7 @@ def test_a_state_that_does_not_fit_is_refused():
         (smooth, jm.LBFGS(), arrays, "another solver"),
         (smooth, None, {"x": START}, "to_arrays"),
         (smooth, None, {**arrays, "jaxmanifold": later}, "later release"),
-        (smooth, None, {k: v for k, v in arrays.items() if k != "run.steps"}, "incomplete"),
+        (smooth, None, {k: v for k, v in arrays.items() if k != "steps"}, "incomplete"),
     ]
     for problem, solver, given, words in cases:
         with pytest.raises(ValueError, match=words):
@@ -112,3 +115,104 @@ def test_a_break_at_a_checkpoint_leaves_the_course_of_a_run():
     resumed = jm.solve(modes(), state=part.state)
     assert resumed.steps == whole.steps
     np.testing.assert_allclose(resumed.x, whole.x, atol=1e-12)
+
+
+def header(arrays, **changes):
+    fields = json.loads(arrays["jaxmanifold"].tobytes()) | changes
+    return {**arrays, "jaxmanifold": np.frombuffer(json.dumps(fields).encode(), np.uint8)}
+
+
+def part(composite, solver=None):
+    return jm.solve(sample_problem(composite), START, solver, tol=0.0, max_steps=2)
+
+
+@pytest.mark.parametrize("path", FORMAT_1, ids=lambda path: path.stem)
+def test_format_1_keeps_its_point_steps_solver_and_options(path):
+    with np.load(path) as stored:
+        old = dict(stored)
+    before = json.loads(old["jaxmanifold"].tobytes())
+    like = jax.ShapeDtypeStruct(old["x"].shape, float)
+    new = RunState.from_arrays(old, like).to_arrays()
+    after = json.loads(new["jaxmanifold"].tobytes())
+    assert (before["format"], after["format"]) == (1, 2)
+    assert after["solver"] == before["solver"].removeprefix("Gram")
+    assert after["options"] == before["options"]
+    assert new["steps"] == old["run.steps"]
+    np.testing.assert_array_equal(new["x"], old["x"])
+
+
+@pytest.mark.parametrize("composite", [False, True])
+def test_the_core_alone_resumes_and_a_foreign_remainder_is_dropped_with_a_warning(composite):
+    problem, arrays = sample_problem(composite), part(composite).state.to_arrays()
+    assert ("duals" in arrays) == composite
+    core = {name: arrays[name] for name in ("jaxmanifold", "x", "steps")}
+    results = [jm.solve(problem, state=core)]
+    renamed = {name.replace("solver_state.", "solver_state.old_"): a for name, a in arrays.items()}
+    for foreign in (header(arrays, versions=[1, 99]), renamed):
+        with pytest.warns(UserWarning, match="another version"):
+            results.append(jm.solve(problem, state=foreign))
+    shrunk = np.sign(V) * np.maximum(np.abs(V) - 0.5 * composite, 0)
+    for result in results:
+        assert result.converged
+        assert result.steps > 2
+        np.testing.assert_allclose(result.x, shrunk / np.linalg.norm(shrunk), atol=1e-8)
+
+
+def test_no_stored_figure_is_taken_for_a_verdict():
+    stopped = part(False)
+    arrays, x = stopped.state.to_arrays(), np.asarray(stopped.x)
+    for name in (name for name in arrays if name.startswith("remainder") and not arrays[name].ndim):
+        for figure in (0, 1e9):
+            forged = {**arrays, name: np.asarray(figure, arrays[name].dtype)}
+            result = jm.solve(sample_problem(False), state=forged, max_steps=0)
+            assert not result.converged, name
+            assert result.stationarity == pytest.approx(np.linalg.norm(V - x * (x @ V)))
+
+
+def test_names_that_hold_dots_stay_apart():
+    manifold = jm.Product({"a.b": jm.Euclidean(1), "a": {"b": jm.Euclidean(1)}})
+    x = {"a.b": np.array([1.0]), "a": {"b": np.array([2.0])}}
+    problem = jm.Problem(manifold, lambda x: jnp.sum(x["a.b"] * x["a"]["b"]))
+    arrays = jm.solve(problem, x, tol=0.0, max_steps=0).state.to_arrays()
+    np.testing.assert_equal(
+        jax.device_get(jm.solve(problem, state=arrays, tol=0.0, max_steps=0).x), x
+    )
+
+
+def test_damaged_files_and_batches_are_named():
+    state = part(False).state
+    arrays, batch = state.to_arrays(), jax.tree.map(lambda leaf: np.stack([leaf, leaf]), state)
+    cases = [
+        (batch.to_arrays(), "batch"),
+        (batch, "shape"),
+        (header(arrays, options={"shrnk": 1}), "header is damaged"),
+        (header(arrays, format="two"), "header is damaged"),
+        (header(arrays, solver="Unknown"), "import its class"),
+        ({**arrays, "steps": np.array(-1)}, "damaged"),
+        *[
+            ({**arrays, "jaxmanifold": np.frombuffer(text, np.uint8)}, "header is damaged")
+            for text in (b"{}", b"[2]", b'{"format": 2', b'{"format": 2}', b"\xff")
+        ],
+    ]
+    for given, words in cases:
+        with pytest.raises(ValueError, match=words):
+            jm.solve(sample_problem(False), state=given)
+
+
+@pytest.mark.parametrize(("held", "asked"), [(np.float32, np.float64), (np.float64, np.complex128)])
+def test_a_state_continues_in_the_problems_dtype(held, asked):
+    target = V + (1j * V[::-1] if asked is np.complex128 else 0)
+
+    def problem(dtype):
+        return jm.Problem(jm.Sphere(6), lambda x: -jnp.real(jnp.vdot(target, x)), dtype=dtype)
+
+    state = jm.solve(problem(held), START.astype(held), tol=0.0, max_steps=2).state
+    for given in (state, state.to_arrays()):
+        result = jm.solve(problem(asked), state=given, tol=1e-12)
+        assert result.x.dtype == asked
+        np.testing.assert_allclose(result.x, target / np.linalg.norm(target), atol=1e-12)
+
+
+def test_a_start_beside_a_state_gets_a_warning():
+    with pytest.warns(UserWarning, match="x0 is ignored"):
+        jm.solve(sample_problem(False), START, state=part(False).state)

@@ -1,50 +1,30 @@
-"""One solve: its checked arguments, and the compiled functions of them."""
+"""The entry: from the arguments of `solve` to a `Call`."""
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold import checks
 from jaxmanifold.api import functions, inputs
-from jaxmanifold.api.defaults import chosen_solver
-from jaxmanifold.autodiff.closures import without_derivatives
-from jaxmanifold.autodiff.rules import differentiable
-from jaxmanifold.backend.programs import UNLIMITED
-from jaxmanifold.backend.tracing import Traced
-from jaxmanifold.linalg import tree
+from jaxmanifold.api.defaults import default_solver
+from jaxmanifold.api.phases import Call, blank
+from jaxmanifold.backend.programs import program_for
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.loop.run import Request, Run, Stop, advanced, fresh_state, opened
-from jaxmanifold.loop.thin_products import with_thin_products
-from jaxmanifold.loop.working_form import admissible, working_form
 from jaxmanifold.problem import Problem
-from jaxmanifold.pytree import Struct, replace, static
-from jaxmanifold.result import Result, Status
+from jaxmanifold.pytree import replace
+from jaxmanifold.result import Result
 from jaxmanifold.runs.progress import check_available
-from jaxmanifold.runs.resume import ResumeState, check_fit, restored
+from jaxmanifold.runs.state import RunState
 from jaxmanifold.solvers.base import Solver
 
-
-class Call(Struct):
-    """The arguments of `solve`, in a form whose structure no new number changes."""
-
-    problem: functions.TracedProblem
-    solver: Solver[Any]
-    start: Tree
-    resumed: Any
-    request: Request
-    stop: Traced | None
-    history: int = static()
-    progress: bool = static()
-
-    @property
-    def reusable(self) -> bool:
-        return self.problem.reusable and (self.stop is None or self.stop.reusable)
+Stop = Callable[..., Any]
 
 
 @contextlib.contextmanager
@@ -78,22 +58,57 @@ def entered(
         raise ValueError("history holds the first and the last point: pass 0, or at least 2.")
     inputs.check_solver_type(solver)
     check_available(progress)
-    if isinstance(state, Mapping):
-        state = restored(problem, state)
-    elif state is not None and not isinstance(state, ResumeState):
-        raise TypeError(f"state must be an earlier result.state, got {type(state).__name__}.")
-    if state is not None and x0 is not None:
-        warnings.warn("x0 is ignored, since the run resumes from state.", stacklevel=3)
+    if state is None:
+        dtype = inputs.working_dtype(problem, x0)
+        chosen, x = solver or default_solver(problem), _start(problem, x0, key, dtype)
+        start = RunState(x, None, np.int32(0), chosen, solver is None, None)
+    else:
+        start, dtype = _resumed(problem, solver, state)
+        if x0 is not None:
+            warnings.warn("x0 is ignored, since the run resumes from state.", stacklevel=3)
 
-    solver = chosen_solver(problem, solver, state.run.solver if state else None)
-    dtype = inputs.working_dtype(problem, state.x if state else x0)
-    start = state.x if state else _start(problem, x0, key, dtype)
-    problem, solver = inputs.cast_problem(problem, dtype), inputs.cast_parameters(solver, dtype)
+    problem = inputs.cast_problem(problem, dtype)
+    solver = inputs.cast_parameters(start.solver, dtype)
     request = inputs.checked_request(tol, max_steps, jnp.finfo(dtype).dtype)
-    start = functions.varying_like_the_cost(problem, start, solver, request)
-    traced = functions.traced_problem(problem, start)
-    stop = functions.traced_stop(stop, problem, start)
-    return functions.detached(Call(traced, solver, start, state, request, stop, history, progress))
+    x = functions.varying_like_the_cost(problem, start.x, solver, request)
+    traced = functions.traced_problem(problem, x), functions.traced_stop(stop, problem, x)
+    call = Call(
+        *traced, replace(start, x=x, solver=solver, remainder=None), *request, history, progress
+    )
+    if start.remainder:
+        program = program_for(blank, call, keep=call.reusable)
+        memory = start.memory(program.jitted.eval_shape(*jax.tree.leaves(call)))
+        call = replace(call, start=replace(call.start, remainder=memory))
+    return functions.detached(call)
+
+
+def _resumed(problem: Problem, named: Solver[Any] | None, state: Any) -> tuple[RunState, Any]:
+    """The state in the precision of the solve, and that precision."""
+    if isinstance(state, Mapping):
+        state = RunState.from_arrays(state, jax.eval_shape(_any_point, problem.manifold))
+    elif not isinstance(state, RunState):
+        raise TypeError(f"state must be an earlier result.state, got {type(state).__name__}.")
+    if named is not None and type(named) is not type(state.solver):
+        raise ValueError(
+            f"This state belongs to another solver than {type(named).__name__}. Leave "
+            f"solver=None to resume it, or pass x0=result.x to switch."
+        )
+    held = [leaf.dtype for leaf in jax.tree.leaves(state.x)]
+    if problem.dtype is None and held != list(map(jax.dtypes.canonicalize_dtype, held)):
+        raise ValueError("This state is in double precision: turn on jax_enable_x64 to resume it.")
+    dtype = inputs.working_dtype(problem, None, state.x)
+    x = inputs.cast_point(problem, "The state's point", state.x, dtype)
+    duals = None
+    if problem.regularizer is not None and state.duals is not None:
+        duals = jax.tree.map(lambda dual, leaf: inputs.cast(dual, leaf.dtype), state.duals, x)
+    remainder = state.remainder if held == [leaf.dtype for leaf in jax.tree.leaves(x)] else None
+    return replace(
+        state, x=x, duals=duals, solver=named or state.solver, remainder=remainder
+    ), dtype
+
+
+def _any_point(manifold: Any) -> Tree:
+    return manifold.random_point(jax.random.key(0))
 
 
 def at_point(problem: Problem, x: Any) -> tuple[functions.TracedProblem, Tree]:
@@ -118,57 +133,3 @@ def _start(problem: Problem, x0: Any, key: Array | None, dtype: Any) -> Tree:
             "random one."
         )
     return inputs.cast_point(problem, "start", problem.start, dtype)
-
-
-def begun(call: Call) -> Run:
-    if call.resumed:
-        check_fit(call.problem, call.solver, call.resumed)
-    problem, form = working_form(call.problem, call.solver, call.start)
-    x0 = form.pack(call.start)
-    allowed = problem.manifold._rounding(x0)
-    if call.resumed:
-        # The point moves only if the manifold or the term's domain has changed.
-        report = call.resumed.run.report
-        x = admissible(problem, x0, allowed + report.feasibility)
-        report = replace(report, sample=replace(report.sample, x=x))
-        state = replace(call.resumed.run, solver=call.solver, report=report)
-    else:
-        state = fresh_state(problem, call.solver, admissible(problem, x0, allowed))
-    return opened(call.start, state, call.request, call.history, call.progress)
-
-
-def continued(call: Call, run: Run, work: ArrayLike) -> Run:
-    """`run` at its end, or after about this much `work`."""
-    problem, form = working_form(call.problem, call.solver, run.x)
-    stop = None if call.stop is None else form.adapt(call.stop, 2)
-    problem = with_thin_products(problem, run.run.report.sample.x)
-    run = advanced(problem, run, call.request, stop, work)
-    report = run.run.report
-    x = tree.where(run.status == int(Status.BAD_START), run.x, form.unpack(report.sample.x))
-    return replace(run, x=x, tol=call.request.tolerance.threshold(report.relative_tol))
-
-
-def result_of(run: Run) -> Result:
-    """It computes nothing, so it serves a batch of runs too."""
-    report = run.run.report
-    return Result(
-        x=run.x,
-        value=report.value,
-        stationarity=report.stationarity,
-        tol=run.tol,
-        feasibility=report.feasibility,
-        steps=run.run.steps,
-        status=run.status,
-        stats=run.run.solver_state.stats,
-        history=run.history,
-        state=ResumeState(run.x, run.run),
-    )
-
-
-def solved(call: Call) -> Result:
-    """The whole solve as one program, with derivatives."""
-    result = without_derivatives(lambda: result_of(continued(call, begun(call), UNLIMITED)))
-    problem, form = working_form(call.problem, call.solver, result.x)
-    packed = replace(result, x=form.pack(result.x))
-    x, value = differentiable(problem, packed, result.state.run.report)
-    return replace(result, x=form.unpack(x), value=value)

@@ -17,15 +17,10 @@ from jaxmanifold.backend.programs import compiled
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.factored import lift, lift_tangent
+from jaxmanifold.objective import Evaluation, Objective, cost_value
 from jaxmanifold.optimality.certificate import careful_norm
-from jaxmanifold.problem import (
-    Problem,
-    Sample,
-    _value_and_gradient,
-    cost_value,
-    euclidean_hessian,
-    evaluate,
-)
+from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import Struct
 
 _DIRECTIONS = 4
@@ -157,10 +152,10 @@ def _fault(differences: Differences, evidence: _Evidence) -> str:
     return f"has a relative error of {share:.2g}. Look for a term that is missing or wrong"
 
 
-def _directions(problem: Problem, sample: Sample, key: Array) -> Tree:
+def _directions(problem: Problem, evaluation: Evaluation, key: Array) -> Tree:
     """A stack of tangents as long as the point is large."""
-    manifold, x = problem.manifold, sample.x
-    leaves, structure = jax.tree.flatten(sample.gradient)
+    manifold, x = problem.manifold, evaluation.x
+    leaves, structure = jax.tree.flatten(evaluation.gradient)
 
     def unit(v: Tree) -> Tree:
         norm = careful_norm(manifold, x, v)
@@ -172,10 +167,10 @@ def _directions(problem: Problem, sample: Sample, key: Array) -> Tree:
         noise = [jax.random.normal(k, g.shape, g.dtype) for k, g in zip(keys, leaves, strict=True)]
         v = unit(manifold.riemannian_gradient(x, jax.tree.unflatten(structure, noise)))
         # In many dimensions a random direction sees little of the gradient, so one leans to it.
-        v = tree.add_scaled(v, lean, unit(manifold.riemannian_gradient(x, sample.gradient)))
+        v = tree.add_scaled(v, lean, unit(manifold.riemannian_gradient(x, evaluation.gradient)))
         return tree.scale(manifold._extent(x), v)
 
-    leans = (jnp.arange(_DIRECTIONS) == 0).astype(sample.value.dtype) / 2
+    leans = (jnp.arange(_DIRECTIONS) == 0).astype(evaluation.value.dtype) / 2
     return jax.vmap(draw)(jax.random.split(key, _DIRECTIONS), leans)
 
 
@@ -199,27 +194,30 @@ def _slips(euclidean: Tree) -> dict[str, Tree]:
 
 
 def _probe_gradient(problem: Problem, x: Tree, key: Array) -> _Evidence:
-    manifold, sample = problem.manifold, evaluate(problem, x)
-    directions = _directions(problem, sample, key)
+    manifold, evaluation = problem.manifold, Objective.of(problem).evaluate(x)
+    directions = _directions(problem, evaluation, key)
 
     def slopes(gradient: Tree) -> Array:
         tangent = manifold.riemannian_gradient(x, gradient)
         return jax.vmap(functools.partial(manifold.inner, x, tangent))(directions)
 
     def cost(v: Tree) -> Array:
-        return cost_value(problem, manifold._lift(manifold.retract(x, v)))
+        return cost_value(problem, lift(manifold, manifold.retract(x, v)))
 
-    size = jnp.abs(sample.value) + manifold._ambient_norm(x, sample.gradient) * manifold._extent(x)
-    mended = {fault: slopes(gradient) for fault, gradient in _slips(sample.gradient).items()}
+    size = jnp.abs(evaluation.value) + manifold._ambient_norm(
+        x, evaluation.gradient
+    ) * manifold._extent(x)
+    mended = {fault: slopes(gradient) for fault, gradient in _slips(evaluation.gradient).items()}
     lengths, changes = _sweep(cost, directions)
     rounding = tree.epsilon(x) * size
-    return _Evidence(lengths, changes, rounding, slopes(sample.gradient), mended, 0 * size)
+    return _Evidence(lengths, changes, rounding, slopes(evaluation.gradient), mended, 0 * size)
 
 
 def _probe_hessian(problem: Problem, x: Tree, key: Array) -> _Evidence:
-    manifold, sample = problem.manifold, evaluate(problem, x)
-    directions, product = _directions(problem, sample, key), euclidean_hessian(problem, x)
-    zero, still = tree.zeros_like(sample.gradient), jax.tree.map(lambda v: 0 * v[0], directions)
+    objective = Objective.of(problem)
+    manifold, evaluation = problem.manifold, objective.evaluate(x)
+    directions, product = _directions(problem, evaluation, key), objective.euclidean_hessian(x)
+    zero, still = tree.zeros_like(evaluation.gradient), jax.tree.map(lambda v: 0 * v[0], directions)
 
     def components(image: Tree, gradient: Tree = zero, v: Tree = still) -> Array:
         """What a Euclidean product adds to the Riemannian one, along each direction."""
@@ -227,18 +225,18 @@ def _probe_hessian(problem: Problem, x: Tree, key: Array) -> _Evidence:
         return jax.vmap(functools.partial(manifold.inner, x, tangent))(directions)
 
     def gradient_at(v: Tree) -> Array:
-        y = tree.add(manifold._lift(x), manifold._lift_tangent(x, v))
-        return components(tree.subtract(_value_and_gradient(problem, y)[1], sample.gradient))
+        y = tree.add(lift(manifold, x), lift_tangent(manifold, x, v))
+        return components(tree.subtract(objective.value_and_gradient(y)[1], evaluation.gradient))
 
     def claims(v: Tree) -> tuple[Array, Array, dict[str, Array]]:
-        image = product(manifold._lift_tangent(x, v))
-        flat, bend = components(image), components(zero, sample.gradient, v)
+        image = product(lift_tangent(manifold, x, v))
+        flat, bend = components(image), components(zero, evaluation.gradient, v)
         mended = {fault: components(slip) for fault, slip in _slips(image).items()}
         return flat, flat + bend, mended | {"riemannian": flat - bend}
 
     claimed, hessian, mended = lax.map(claims, directions)
     lengths, changes = _sweep(gradient_at, directions)
-    size = manifold._ambient_norm(x, sample.gradient) * manifold._extent(x)
+    size = manifold._ambient_norm(x, evaluation.gradient) * manifold._extent(x)
     return _Evidence(
         lengths,
         changes,

@@ -14,6 +14,7 @@ from jaxmanifold.backend.tracing import Traced, as_written, traced
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.base import Manifold
+from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.problem import FUNCTIONS, Function, Problem, factors_and_terms
 from jaxmanifold.pytree import Struct, static
 
@@ -85,7 +86,7 @@ def varying_like_the_cost(problem: Problem, x: Tree, *parameters: Any) -> Tree:
     """Inside `shard_map`: `x`, with the type of a point that differs wherever solutions can."""
     if not control.in_shard_map():
         return x
-    value = jax.eval_shape(lambda: problem.cost(problem.manifold._lift(x), *problem.args))
+    value = jax.eval_shape(lambda: problem.cost(lift(problem.manifold, x), *problem.args))
     sources = jax.tree.leaves((x, value, problem.manifold, problem.regularizer, parameters))
     return jax.tree.map(lambda leaf: control.widened(leaf, *sources), x)
 
@@ -104,7 +105,7 @@ def _is_foreign(node: Any) -> bool:
 
 
 def _lift_and_slope(manifold: Manifold, x: Tree) -> tuple[Tree, Tree]:
-    lifted = manifold._lift(x)
+    lifted = lift(manifold, x)
     return lifted, manifold.riemannian_gradient(x, lifted)
 
 

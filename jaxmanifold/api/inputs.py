@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from jaxmanifold import checks
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.loop.run import Request
 from jaxmanifold.optimality.measure import Tolerance
 from jaxmanifold.problem import Problem, checked_dtype
 from jaxmanifold.pytree import replace
@@ -31,13 +30,15 @@ def check_solver_type(solver: Any) -> None:
         raise TypeError(f"solver must be an instance such as GBB() or AManPG(), got {solver!r}.")
 
 
-def checked_request(tol: ArrayLike | None, max_steps: ArrayLike, dtype: Any) -> Request:
+def checked_request(
+    tol: ArrayLike | None, max_steps: ArrayLike, dtype: Any
+) -> tuple[Tolerance, Any]:
     absolute = checks.Range(at_least=0).check("tol", 0.0 if tol is None else tol)
     budget = checks.Range(at_least=0, integer=True).check("max_steps", max_steps)
     if not checks.is_traced(budget):
         budget = min(int(budget), 2**31 - 1)
     tolerance = Tolerance(cast(absolute, dtype), cast(tol is None, bool))
-    return Request(tolerance, cast(budget, np.int32))
+    return tolerance, cast(budget, np.int32)
 
 
 def working_dtype(problem: Problem, x0: Any, resumed: Any = None) -> np.dtype[Any]:
@@ -45,7 +46,7 @@ def working_dtype(problem: Problem, x0: Any, resumed: Any = None) -> np.dtype[An
 
     Python numbers and integers have no precision of their own, and pass the choice on.
     """
-    declared = None if problem.dtype is None else np.empty((), problem.dtype)
+    declared: Any = None if problem.dtype is None else np.empty((), problem.dtype)
     # A real start, such as ones, must not confine a complex problem to real points.
     least = [np.complex64] if np.iscomplexobj(declared) else []
     sources = {"x0": x0, "dtype": declared, "the state": resumed, "start": problem.start}
@@ -102,6 +103,8 @@ def cast_problem(problem: Problem, dtype: Any) -> Problem:
     def cast_arg(leaf: Any) -> Any:
         leaf = checks.as_array("args", leaf)
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        if inexact and jnp.finfo(leaf.dtype).bits > jnp.finfo(dtype).bits:
+            checks.fits("args", leaf, np.complex64 if jnp.iscomplexobj(leaf) else np.float32)
         return _in_precision(leaf, dtype) if inexact else leaf
 
     return replace(

@@ -11,15 +11,15 @@ from jax.typing import ArrayLike
 
 from jaxmanifold import checks
 from jaxmanifold.api import inputs
-from jaxmanifold.api.call import Call, entered, entry_settings
+from jaxmanifold.api.call import Stop, entered, entry_settings
 from jaxmanifold.api.functions import detached
+from jaxmanifold.api.phases import Call
 from jaxmanifold.api.solve import MAX_STEPS
 from jaxmanifold.api.sweep import Sweep, swept
 from jaxmanifold.backend import control
 from jaxmanifold.backend.cores import core_count
 from jaxmanifold.backend.tracing import Traced, as_written, traced
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.loop.run import Stop
 from jaxmanifold.problem import Problem
 from jaxmanifold.result import Result
 from jaxmanifold.runs.progress import check_available
@@ -137,13 +137,13 @@ def _shared(
     inputs.check_solver_type(solver)
     check_available(progress)
     widest = jnp.result_type(float)
-    request = inputs.checked_request(tol, max_steps, widest)
+    tolerance, budget = inputs.checked_request(tol, max_steps, widest)
     return {
         # The leaves alone, since the problem's functions would be compared by identity.
         "leaves": jax.tree.leaves(source) if is_problem else None,
         "solver": inputs.cast_parameters(solver, widest),
-        "tol": None if tol is None else request.tolerance.absolute,
-        "max_steps": request.max_steps,
+        "tol": None if tol is None else tolerance.absolute,
+        "max_steps": budget,
     }
 
 
@@ -155,7 +155,8 @@ def _entry(source: Any, shared: Any, members: Any, stop: Stop | None, history: i
         nonlocal reusable
         given = {"x0": None, "key": None, **shared, **member}
         leaves, datum = given.pop("leaves"), given.pop("data", None)
-        problem = source(datum) if leaves is None else jax.tree.structure(source).unflatten(leaves)
+        structure: Any = jax.tree.structure(source)
+        problem = source(datum) if leaves is None else structure.unflatten(leaves)
         if not isinstance(problem, Problem):
             raise TypeError(f"make_problem must return a Problem, got {type(problem).__name__}.")
         call = entered(problem, **given, state=None, stop=stop, history=history, progress=False)
@@ -178,7 +179,7 @@ def _checked_members(mapped: dict[str, Any]) -> dict[str, Any]:
                 "data is a list of arrays. Stack them to make each a member, or pass a tuple to "
                 "map them all on axis 0."
             )
-        mapped = {**mapped, "data": jnp.asarray(data)}
+        mapped = {**mapped, "data": checks.as_array("data", data)}
     members = {
         name: checks.as_arrays(name, value) for name, value in mapped.items() if value is not None
     }

@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.api.call import begun, continued, entered, entry_settings, result_of, solved
+from jaxmanifold.api.call import Stop, entered, entry_settings
+from jaxmanifold.api.phases import Stage, begun, continued, result_of, solved
 from jaxmanifold.backend import control
 from jaxmanifold.backend.programs import compiled, program_for
-from jaxmanifold.loop.run import Run, Stop
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import replace
 from jaxmanifold.result import Result
@@ -67,12 +67,11 @@ def solve(
         call = entered(problem, x0, solver, tol, max_steps, key, state, stop, history, progress)
         if control.is_transformed():
             return compiled(solved, call, keep=call.reusable)
-        run = compiled(begun, call, keep=call.reusable)
-        call = replace(call, start=None, resumed=None)
-        program = program_for(continued, call, run, np.int32(0), keep=call.reusable)
+        stage, call = compiled(begun, call, keep=call.reusable), replace(call, start=None)
+        program = program_for(continued, call, stage, np.int32(0), keep=call.reusable)
 
-        def advance(run: Run, work: Any) -> tuple[Run, Array, Array]:
-            run = program(call, run, work)
-            return run, run.work, np.asarray(run.status) != RUNNING
+        def advance(stage: Stage, work: Any) -> tuple[Stage, Array, Any]:
+            stage = program(call, stage, work)
+            return stage, stage.run.work, np.asarray(stage.run.status) != RUNNING
 
-        return result_of(program.in_slices(advance, run))
+        return result_of(program.in_slices(advance, stage))

@@ -9,15 +9,17 @@ from jax.typing import ArrayLike
 from jaxmanifold import checks
 from jaxmanifold.api import inputs
 from jaxmanifold.api.call import at_point, entry_settings
+from jaxmanifold.api.phases import solvers_form
 from jaxmanifold.backend.programs import compiled
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.loop.working_form import admissible, working_form
+from jaxmanifold.objective import Objective
 from jaxmanifold.optimality.certificate import careful_norm, tangent_residual
 from jaxmanifold.optimality.curvature import first_step, lipschitz_estimate, typical_curvature
-from jaxmanifold.problem import Problem, evaluate
+from jaxmanifold.problem import Problem
+from jaxmanifold.proximal.joint import admissible
 from jaxmanifold.proximal.tangent import tangent_prox
-from jaxmanifold.solvers.composite.base import parts, start_fields
+from jaxmanifold.solvers.composite.base import start_fields
 
 
 @entry_settings()
@@ -54,21 +56,21 @@ def stationarity(problem: Problem, x: Any, *, step: ArrayLike | None = None) -> 
 
 
 def _stationarity(problem: Problem, x: Tree, step: Array | None) -> Array:
-    problem, form = working_form(problem, None, x)
-    x = admissible(problem, form.pack(x), tree.epsilon(x) ** 0.25)
-    sample = evaluate(problem, x)
-    if problem.regularizer is None:
-        return careful_norm(problem.manifold, x, tangent_residual(problem.manifold, sample, None))
-    manifold, regularizer = parts(problem)
-    fields = start_fields(problem, sample)
+    objective, pack, _ = solvers_form(Objective.of(problem), x, proximal=False)
+    manifold, regularizer = objective.manifold, objective.regularizer
+    x = admissible(objective, pack(x), tree.epsilon(x) ** 0.25)
+    evaluation = objective.evaluate(x)
+    if regularizer is None:
+        return careful_norm(manifold, x, tangent_residual(manifold, evaluation, None))
+    fields = start_fields(objective, evaluation)
     if step is None:
         curvature = jnp.maximum(
-            lipschitz_estimate(problem, sample, True),
-            typical_curvature(problem, sample, fields["subgradient"], True),
+            lipschitz_estimate(objective, evaluation, True),
+            typical_curvature(objective, evaluation, fields["subgradient"], True),
         )
         step = first_step(curvature, fields["residual"], manifold._extent(x))
     step = regularizer._capped(step)
-    reduced_gradient = sample.gradient - manifold._normal(x, fields["multiplier"])
+    reduced_gradient = evaluation.gradient - manifold._normal(x, fields["multiplier"])
     prox = tangent_prox(
         manifold, regularizer, x, reduced_gradient, step, tolerance=lambda _: 0.0, max_steps=500
     )

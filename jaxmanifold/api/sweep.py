@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmanifold.api.call import Call, begun, continued, result_of, solved
+from jaxmanifold.api.phases import Call, Stage, begun, continued, result_of, solved
 from jaxmanifold.backend import control
 from jaxmanifold.backend.cores import core_count, map_over_cores
 from jaxmanifold.backend.programs import compiled, program_for
 from jaxmanifold.backend.tracing import Traced
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.loop.run import Run
 from jaxmanifold.pytree import Struct, replace, static
-from jaxmanifold.result import Result, Status
+from jaxmanifold.result import Result
 from jaxmanifold.runs.progress import show_members
 from jaxmanifold.solvers.base import RUNNING
 
@@ -71,15 +70,15 @@ def swept(sweep: Sweep, on_cores: bool) -> Result:
     items = [(block, waiting, np.int32(0)) for block in blocks]
     program = program_for(_advance_all, quiet, *items[0], keep=keep)
 
-    def finish(call: Callable[..., Any], item: tuple[Any, ...]) -> Run:
+    def finish(call: Callable[..., Any], item: tuple[Any, ...]) -> Stage:
         positions = np.asarray(item[0])
 
-        def advance(before: Run, work: Any) -> tuple[Run, Any, Any]:
-            runs, done = call((item[0], before, work))
-            ended, earlier = (_ended(r) & (positions < total) for r in (runs, before))
+        def advance(before: Stage, work: Any) -> tuple[Stage, Any, Any]:
+            stages, done = call((item[0], before, work))
+            ended, earlier = (_ended(r) & (positions < total) for r in (stages, before))
             if sweep.progress and (fresh := np.flatnonzero(ended & ~earlier)).size:
-                show_members(total, fresh.size, _last_of(result_of(runs), fresh))
-            return runs, done, ended | (positions >= total)
+                show_members(total, fresh.size, _last_of(result_of(stages), fresh))
+            return stages, done, ended | (positions >= total)
 
         return program.in_slices(advance, waiting)
 
@@ -90,8 +89,8 @@ def swept(sweep: Sweep, on_cores: bool) -> Result:
     return result_of(_joined(parts, total))
 
 
-def _ended(runs: Run) -> np.ndarray:
-    return np.asarray(runs.status) > RUNNING
+def _ended(stages: Stage) -> np.ndarray:
+    return np.asarray(stages.run.status) > RUNNING
 
 
 def _last_of(results: Result, fresh: np.ndarray) -> Result:
@@ -107,11 +106,13 @@ def _joined(parts: list[Any], total: int) -> Any:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:total], *parts)
 
 
-def _waiting(sweep: Sweep, positions: Array) -> Run:
-    def blank(positions: Array) -> Run:
+def _waiting(sweep: Sweep, positions: Array) -> Stage:
+    def blank(positions: Array) -> Stage:
         shapes = jax.eval_shape(lambda: begun(sweep.first_call()))
-        runs = jax.tree.map(lambda s: jnp.zeros((len(positions), *s.shape), s.dtype), shapes)
-        return replace(runs, status=jnp.full_like(runs.status, _WAITING))
+        stages = jax.tree.map(lambda s: jnp.zeros((len(positions), *s.shape), s.dtype), shapes)
+        return replace(
+            stages, run=replace(stages.run, status=jnp.full_like(stages.run.status, _WAITING))
+        )
 
     return _on_devices(sweep, blank)(positions)
 
@@ -120,47 +121,51 @@ def _all_at_once(sweep: Sweep) -> Result:
     return _joined([_advance_all(sweep, sweep.positions(sweep.total), None, 0)[0]], sweep.total)
 
 
-def _advance_all(sweep: Sweep, positions: Any, runs: Run | None, work: Any) -> tuple[Any, Array]:
-    """The `runs` after about this much `work` on each device, and the work that was done.
+def _advance_all(
+    sweep: Sweep, positions: Any, stages: Stage | None, work: Any
+) -> tuple[Any, Array]:
+    """The `stages` after about this much `work` on each device, and the work that was done.
 
-    Without `runs`, the members' results, with derivatives.
+    Without `stages`, the members' results, with derivatives.
     """
     total = sweep.total
     chunks, width = sweep.chunks(len(positions))
 
-    def advance_one(member: Any, run: Run | None, start: Tree, left: Array) -> Any:
+    def advance_one(member: Any, stage: Stage | None, start: Tree, left: Array) -> Any:
         call = sweep.enter(sweep.shared, member)
-        call = replace(call, start=start) if sweep.chained else call
-        if run is None:
+        call = replace(call, start=replace(call.start, x=start)) if sweep.chained else call
+        if stage is None:
             return solved(call)
-        waits = run.status == _WAITING
-        return continued(call, control.cond(waits, lambda: begun(call), lambda: run), left)
+        waits = stage.run.status == _WAITING
+        return continued(call, control.cond(waits, lambda: begun(call), lambda: stage), left)
 
-    def advance_chunk(members: Any, runs: Run | None, start: Tree, left: Array) -> Any:
+    def advance_chunk(members: Any, stages: Stage | None, start: Tree, left: Array) -> Any:
         if width > 1:
-            return jax.vmap(advance_one, (0, 0, None, None))(members, runs, start, left)
-        alone = advance_one(*jax.tree.map(lambda leaf: leaf[0], (members, runs)), start, left)
+            return jax.vmap(advance_one, (0, 0, None, None))(members, stages, start, left)
+        member, stage = jax.tree.map(lambda leaf: leaf[0], (members, stages))
+        alone = advance_one(member, stage, start, left)
         return jax.tree.map(lambda leaf: leaf[None], alone)
 
     def visit(carry: tuple[Tree, Array, Array], item: tuple[Any, ...]) -> tuple[Any, Any]:
-        (start, left, unshown), (index, members, runs, genuine) = carry, item
-        advance = functools.partial(advance_chunk, members, runs, start, left)
-        if runs is None:
+        (start, left, unshown), (index, members, stages, genuine) = carry, item
+        advance = functools.partial(advance_chunk, members, stages, start, left)
+        if stages is None:
             ends = advance()
             unshown = _report(sweep, index, chunks, unshown + genuine.sum(dtype=jnp.int32), ends)
         else:
-            due = (left > 0) & jnp.any(genuine & (runs.status <= RUNNING))
-            ends = control.cond(due, advance, lambda: runs)
-            left -= jnp.where(due, 1 + jnp.max(ends.work), 0)
+            due = (left > 0) & jnp.any(genuine & (stages.run.status <= RUNNING))
+            ends = control.cond(due, advance, lambda: stages)
+            left -= jnp.where(due, 1 + jnp.max(ends.run.work), 0)
         if sweep.chained:
             # A member that ran off or failed is no start for the next.
-            x = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf[0]), ends.x)
-            start = tree.where(ends.status[0] == int(Status.CONVERGED), x, start)
+            result = ends if stages is None else result_of(ends)
+            x = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf[0]), result.x)
+            start = tree.where(result.converged[0], x, start)
         return (start, left, unshown), ends
 
     def advance_shard(*shard: Any) -> tuple[Any, Array]:
         items = jax.tree.map(lambda a: a.reshape(chunks, width, *a.shape[1:]), shard)
-        start = sweep.first_call().start if sweep.chained else None
+        start = sweep.first_call().start.x if sweep.chained else None
         carry = start, jnp.int32(work), jnp.int32(0)
         (_, left, _), ends = control.scan(visit, carry, (jnp.arange(chunks), *items))
         ends = jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:]), ends)
@@ -170,7 +175,7 @@ def _advance_all(sweep: Sweep, positions: Any, runs: Run | None, work: Any) -> t
     if len(positions) != total:
         # Copies of the last member fill up the chunks.
         members = jax.tree.map(lambda leaf: leaf[jnp.minimum(positions, total - 1)], members)
-    return _on_devices(sweep, advance_shard)(members, runs, positions < total)
+    return _on_devices(sweep, advance_shard)(members, stages, positions < total)
 
 
 def _on_devices(sweep: Sweep, function: Callable[..., Any]) -> Callable[..., Any]:

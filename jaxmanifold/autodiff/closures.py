@@ -1,7 +1,7 @@
 """Making explicit the arrays that the caller's functions close over."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from jaxmanifold.backend import control
 from jaxmanifold.backend.tracing import Traced, hoisted
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.problem import Problem, cost_value
-from jaxmanifold.pytree import replace
+from jaxmanifold.manifolds.factored import lift
+from jaxmanifold.objective import Objective
 from jaxmanifold.regularizers.base import Regularizer
 
 T = TypeVar("T")
@@ -37,22 +37,16 @@ class OwnTerm(Regularizer):
         return self.prox_of(v, step)
 
 
-def _self_contained_term(term: Regularizer | None, x: Array) -> Regularizer | None:
-    if term is None or term._nearest_subgradient(x, x) is not None:
-        return term
-    step = control.widened(jnp.ones((), tree.real_dtype(x)), x)
-    return OwnTerm(hoisted(term.value, x), hoisted(term.prox, x, step))
+class Hoisted(Objective[Any], kw_only=True):
+    """An objective whose functions read no array but its leaves."""
+
+    cost: Traced  # f alone, which may have a derivative where a given gradient has none
 
 
-def self_contained(problem: Problem, x: Tree) -> Problem:
-    """The same objective, with functions that read no array but the problem's leaves."""
-    lifted, given = problem.manifold._lift(x), problem.gradient
-    cost = hoisted(lambda y: cost_value(problem, y), lifted)
-    gradient = given and hoisted(lambda y: given(y, *problem.args), lifted)
-    contained = Problem(
-        problem.manifold,
-        lambda y, cost, _: cost(y),
-        gradient=None if given is None else lambda y, _, gradient: gradient(y),
-    )
-    term = _self_contained_term(problem.regularizer, x)
-    return replace(contained, args=(cost, gradient), regularizer=term)
+def hoisted_objective(objective: Objective[Any], cost: Callable[[Tree], Array], x: Tree) -> Hoisted:
+    lifted, term = lift(objective.manifold, x), objective.regularizer
+    if term is not None and term._nearest_subgradient(x, x) is None:
+        step = control.widened(jnp.ones((), tree.real_dtype(x)), x)
+        term = OwnTerm(hoisted(term.value, x), hoisted(term.prox, x, step))
+    evaluation = hoisted(objective.value_and_gradient, lifted)
+    return Hoisted(objective.manifold, term, evaluation, cost=hoisted(cost, lifted))

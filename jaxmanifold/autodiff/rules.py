@@ -10,42 +10,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmanifold.autodiff import composite, smooth
-from jaxmanifold.autodiff.change import Change
-from jaxmanifold.autodiff.closures import self_contained
-from jaxmanifold.autodiff.composite import ProxPoint
+from jaxmanifold.autodiff.closures import Hoisted, OwnTerm
+from jaxmanifold.autodiff.perturbation import Perturbation
 from jaxmanifold.autodiff.system import Quality
+from jaxmanifold.autodiff.velocity import carried, prox_velocity, smooth_velocity
 from jaxmanifold.backend import control
 from jaxmanifold.backend.promotion import standard_promotion
+from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.optimality.measure import Report
-from jaxmanifold.problem import Problem, cost_value
-from jaxmanifold.result import Result
+from jaxmanifold.optimality.reduced_hessian import ProxPoint
 
 
-def differentiable(problem: Problem, result: Result, report: Report) -> tuple[Tree, Array]:
-    """The result's `x` and `value`, with derivatives in all that `problem` depends on."""
-    point = x = result.x
+def differentiable(
+    objective: Hoisted, x: Tree, report: Report, converged: Array
+) -> tuple[Tree, Array]:
+    """`x` and the report's value, with derivatives in all that `objective` depends on."""
+    point = x
     if report.subgradient is not None:
-        point = ProxPoint.of(problem, x, report.subgradient, report.curvature)
-    error = jnp.maximum(report.stationarity, report.rounding) / problem.manifold._extent(x)
-    known = jax.lax.stop_gradient((point, Quality(result.converged, error, report.curvature)))
-    problem = self_contained(problem, x)
-    return _position(_point(problem, *known)), _value(problem, *known, result.value)
+        point = ProxPoint.of(objective, x, report.subgradient, report.curvature)
+    error = jnp.maximum(report.stationarity, report.rounding) / objective.manifold._extent(x)
+    known = jax.lax.stop_gradient((point, Quality(converged, error, report.curvature)))
+    return _position(_point(objective, *known)), _value(objective, *known, report.value)
 
 
 def _position(point: Any) -> Tree:
     return point.x if isinstance(point, ProxPoint) else point
 
 
-def _with_nan_derivative(output: Tree, problem: Problem) -> Tree:
-    """`output`, at no cost, with NaN for its derivative in `problem`.
+def _with_nan_derivative(output: Tree, objective: Hoisted) -> Tree:
+    """`output`, at no cost, with NaN for its derivative in `objective`.
 
     Differentiating a `lax.scan` twice drops custom rules and differentiates their bodies, which
     must then not pass for constants. Only a derivative ever calls the operator of a linear solve.
     """
 
-    inexact = [leaf for leaf in jax.tree.leaves(problem) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    inexact = [
+        leaf for leaf in jax.tree.leaves(objective) if jnp.issubdtype(leaf.dtype, jnp.inexact)
+    ]
     link = control.summed_to(sum(jnp.sum(jnp.real(leaf)) for leaf in inexact), output)
 
     def operator(v: Tree) -> Tree:
@@ -55,39 +58,45 @@ def _with_nan_derivative(output: Tree, problem: Problem) -> Tree:
 
 
 @jax.custom_jvp
-def _point(problem: Problem, point: Any, quality: Quality) -> Any:
-    return _with_nan_derivative(point, problem)
+def _point(objective: Hoisted, point: Any, quality: Quality) -> Any:
+    return _with_nan_derivative(point, objective)
 
 
 @functools.partial(_point.defjvp, symbolic_zeros=True)
 @standard_promotion
 def _point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    problem, _, quality = primals
-    point, change = _point(*primals), Change(problem, tangents[0], quality.converged)
+    objective, _, quality = primals
+    point, change = _point(*primals), Perturbation(objective, tangents[0], quality.converged)
     if not isinstance(point, ProxPoint):
-        return point, change.or_nan(smooth.velocity(problem, point, quality, change))
-    moved = composite.velocity(problem, point, quality, change)
+        return point, change.or_nan(smooth_velocity(objective, point, quality, change))
+    moved = prox_velocity(objective, point, quality, change)
     return point, ProxPoint(change.or_nan(moved.x), moved.argument, moved.step)
 
 
 @jax.custom_jvp
-def _value(problem: Problem, point: Any, quality: Quality, value: Array) -> Array:
-    return _with_nan_derivative(value, problem)
+def _value(objective: Hoisted, point: Any, quality: Quality, value: Array) -> Array:
+    return _with_nan_derivative(value, objective)
 
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
 @standard_promotion
 def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The envelope theorem: moving a stationary point changes nothing to first order."""
-    problem, point, quality, _ = primals
-    point = _point(problem, point, quality)
+    objective, point, quality, _ = primals
+    point = _point(objective, point, quality)
     x = _position(point)
-    change = Change(problem, tangents[0], quality.converged)
+    change = Perturbation(objective, tangents[0], quality.converged)
 
-    def objective(varied: Problem) -> Array:
-        value = cost_value(varied, varied.manifold._lift(smooth.carried(varied, x, change)))
+    def total(varied: Hoisted) -> Array:
+        value = varied.cost(lift(varied.manifold, carried(varied, x, change)))
         if varied.regularizer is None:
             return value
-        return value + composite.term_value(problem.regularizer, varied.regularizer, point)
+        value += varied.term.value(x)
+        if not isinstance(objective.term, OwnTerm):
+            return value
+        # Its kinks or the edge of its domain may move, and push x against what holds it there.
+        slope = jnp.nan_to_num(jnp.conj(jax.grad(objective.term.value)(x)))
+        subgradient = (point.argument - x) / point.step
+        return value + tree.inner(slope - subgradient, varied.term.prox(point.argument, point.step))
 
-    return _value(*primals), change.or_nan(change.of(objective))
+    return _value(*primals), change.or_nan(change.of(total))

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.singular import least_norm_solution
 from jaxmanifold.linalg.tree import Operator, Tree
+from jaxmanifold.optimality.reduced_hessian import ReducedHessian
 from jaxmanifold.pytree import Struct
 
 
@@ -23,12 +24,7 @@ class Quality(Struct):
 
 @dataclasses.dataclass(frozen=True)
 class NewtonSystem:
-    """A Hessian that is self-adjoint in `inner`, on the range of the projector `project`."""
-
-    hessian: Operator
-    project: Operator
-    inner: Callable[[Tree, Tree], Array]
-    sharp: Operator  # from a Euclidean covector to the vector that stands for it in `inner`
+    hessian: ReducedHessian
     quality: Quality
 
     def solve(self, rhs: Tree, source: Tree, size: Callable[[Tree], Array]) -> Tree:
@@ -39,20 +35,22 @@ class NewtonSystem:
 
         # The identity off the subspace makes the operator invertible, as second derivatives need.
         def extended(pair: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-            inside = self.project(pair[0])
-            return tree.add(self.hessian(inside), tree.subtract(pair[0], inside)), pair[1]
+            inside = self.hessian.project(pair[0])
+            return tree.add(self.hessian.product(inside), tree.subtract(pair[0], inside)), pair[1]
 
         def forward(_: Operator, pair: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-            inside = self.project(pair[0])
+            inside = self.hessian.project(pair[0])
             solution = self._invert(inside, size(pair[1]))
             return tree.add(solution, tree.subtract(pair[0], inside)), pair[1]
 
         def backward(_: Operator, pair: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
             cotangent = pair[0]
-            vector = self.sharp(jax.tree.map(jnp.conj, cotangent))
+            vector = self.hessian.sharp(jax.tree.map(jnp.conj, cotangent))
             solution = self._invert(vector, self._normal_size(cotangent, vector))
             lowered = jax.grad(
-                lambda v: self.inner(tree.subtract(solution, vector), self.project(v))
+                lambda v: self.hessian.inner(
+                    tree.subtract(solution, vector), self.hessian.project(v)
+                )
             )
             return tree.add(cotangent, lowered(tree.zeros_like(cotangent))), pair[1]
 
@@ -60,17 +58,17 @@ class NewtonSystem:
 
     def _normal_size(self, covector: Tree, vector: Tree) -> Array:
         """The size of `covector`, normal part included, in the units of `inner`."""
-        probe = self.project(tree.scatter_like(vector))
-        stretch = tree.norm(probe) / jnp.sqrt(self.inner(probe, probe))
+        probe = self.hessian.project(tree.scatter_like(vector))
+        stretch = tree.norm(probe) / jnp.sqrt(self.hessian.inner(probe, probe))
         return tree.norm(covector) * jnp.nan_to_num(stretch)
 
     def _invert(self, rhs: Tree, source_size: Array) -> Tree:
         quality, eps = self.quality, tree.epsilon(rhs)
         dimension = sum(leaf.size for leaf in jax.tree.leaves(rhs))
         return least_norm_solution(
-            self.hessian,
+            self.hessian.product,
             rhs,
-            inner=self.inner,
+            inner=self.hessian.inner,
             accuracy=jnp.fmax(quality.error / quality.curvature, 16 * eps),
             zero_eigenvalue=10 * quality.error,
             rhs_noise=16 * eps * source_size,

@@ -76,7 +76,7 @@ def _hoisted(function: Callable[..., Any], examples: tuple[Any, ...]) -> tuple[A
     def lifted(atom: Any) -> Any:
         if not isinstance(atom, Literal):
             return atom
-        constants[var := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        constants[var := Var(atom.aval)] = np.asarray(atom.val, getattr(atom.aval, "dtype", None))
         return var
 
     # The compiler turns a known power into products and roots, which are many times faster.

@@ -1,4 +1,4 @@
-"""The compiled program: stretches of the solver's loop, each followed by a measurement."""
+"""The loop: stretches of a solver's steps, each followed by a measurement and a decision."""
 
 import functools
 from collections.abc import Callable
@@ -7,224 +7,163 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.loop.history import blank_history, record, steps_to_next_record
-from jaxmanifold.loop.monitor import Monitor
-from jaxmanifold.optimality.measure import Report, Tolerance, at_a_stall, blank_report, measure
-from jaxmanifold.problem import Problem
+from jaxmanifold.loop.history import record, steps_to_next_record
+from jaxmanifold.loop.layouts import laid_out_iterate
+from jaxmanifold.loop.termination import (
+    Monitor,
+    Progress,
+    decide,
+    first_that_holds,
+    is_ending,
+    is_scheduled,
+)
+from jaxmanifold.objective import Objective
+from jaxmanifold.optimality.measure import Report, Tolerance, blank_report, measure
 from jaxmanifold.pytree import Struct, in_range, replace
 from jaxmanifold.result import History, Status
-from jaxmanifold.runs.progress import open_step_bar, show_step
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, State
-from jaxmanifold.solvers.parts.loop import iterate, work_between
-
-Stop = Callable[..., Any]
+from jaxmanifold.solvers.parts.loop import work_between
 
 
-class RunState(Struct):
-    """Where a run stands."""
+class Memory(Struct):
+    """What a run knows beyond its point. A resumed run that has it goes on as if unbroken."""
 
-    solver: Solver[Any]
     solver_state: State
     monitor: Monitor
     report: Report
+
+
+class Run(Memory):
     steps: Array
-
-
-class Request(Struct):
-    """The caller's numbers for one call."""
-
-    tolerance: Tolerance
-    max_steps: Array
-
-
-class Run(Struct):
-    """A call in progress."""
-
-    x: Tree  # as the caller sees it
-    tol: Array
-    run: RunState
-    history: History | None
-    status: Array
-    first: Array
     last_step: Array
-    work: Array
+    status: Array
+    opening: Array  # the point has yet to be measured as it was given
+    work: Array  # done in the present slice
+    history: History | None
     steps_to_update: Array | None  # of the progress bar
 
 
-def fresh_state(problem: Problem, solver: Solver[Any], x: Tree) -> RunState:
-    """A state that `run` recognises as not begun, since its report matches no problem."""
-    report, steps = blank_report(problem, x), jnp.int32(0)
-    monitor = Monitor.start(report, steps, report.value)
-    context = Context(report.value, report.value, jnp.bool_(True))
-    shapes = jax.eval_shape(lambda: solver._init(problem, report.sample, context))
-    solver_state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return RunState(solver, solver_state, monitor, report, steps)
+class Task(Struct):
+    """What stays fixed during a run."""
+
+    objective: Objective[Any]
+    solver: Solver[Any]
+    is_default: bool
+    tolerance: Tolerance
+    stop: Callable[[Tree, Tree], Array] | None
+    show: Callable[[Array, Report, Array], Array]  # returns the steps until its next call
+
+    def context(self, monitor: Monitor, active: Array) -> Context:
+        tol = self.tolerance.threshold(monitor.relative_tol)
+        return Context(tol, monitor.curvature, active, self.is_default)
 
 
-def opened(x: Tree, state: RunState, request: Request, history: int, progress: bool) -> Run:
-    last_step = state.steps + jnp.minimum(request.max_steps, 2**31 - 1 - state.steps)
-    records = blank_history(history, state.steps, state.report) if history else None
-    pace = open_step_bar(state.steps) if progress else None
-    return Run(
-        x,
-        state.report.value,
-        state,
-        records,
-        jnp.int32(RUNNING),
-        jnp.bool_(True),
-        last_step,
-        jnp.int32(0),
-        pace,
+def blank_memory(task: Task, x: Tree) -> Memory:
+    """Its report matches no problem, so the first round starts the solver."""
+    report = blank_report(task.objective, x)
+    monitor = Monitor.start(report, jnp.int32(0), report.value)
+    context = task.context(monitor, jnp.bool_(True))
+    shapes = jax.eval_shape(lambda: task.solver._init(task.objective, report.evaluation, context))
+    return Memory(jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes), monitor, report)
+
+
+def advance(task: Task, run: Run, work: ArrayLike) -> Run:
+    """`run` at its end, or after about this much `work`."""
+
+    def unfinished(run: Run) -> Array:
+        return (run.status == RUNNING) & (run.work < work)
+
+    # The opening round takes no steps, so that all points share one compiled measurement.
+    def one_round(run: Run) -> Run:
+        active, dear = unfinished(run), task.objective.regularizer is not None
+        run, progress = _stretch(task, run, work, active & ~run.opening)
+        scheduled = is_scheduled(run.monitor, progress, task.tolerance, dear)
+        report = _measure(task, run, scheduled | is_ending(progress), active)
+        now = task.tolerance.judge(task.objective, report)
+        # A resumed run whose problem has changed starts again from its point, like a new one.
+        starts = run.opening & ~report.agrees_with(run.report)
+        monitor, status = decide(run.monitor, progress, now, task.tolerance, scheduled)
+        run = replace(run, monitor=monitor, status=status)
+        run = control.cond(
+            starts, lambda: _started(task, run, report, active & starts), lambda: run
+        )
+        return _recorded(task, run, tree.where(run.opening | now.finite, report, run.report))
+
+    return control.while_loop(unfinished, one_round, replace(run, work=jnp.int32(0)))
+
+
+def _stretch(task: Task, run: Run, work: ArrayLike, active: Array) -> tuple[Run, Progress]:
+    """Steps until the next reason to measure."""
+    budgets = [jnp.minimum(run.last_step, run.monitor.checkpoint) - run.steps]
+    budgets += [] if run.history is None else [steps_to_next_record(run.history, run.steps)]
+    budgets += [] if run.steps_to_update is None else [run.steps_to_update]
+    end = laid_out_iterate(
+        task.solver,
+        task.objective,
+        run.solver_state,
+        task.context(run.monitor, active),
+        task.stop,
+        target=run.monitor.target(task.tolerance),
+        max_steps=functools.reduce(jnp.minimum, budgets),
+        max_work=work - run.work,
     )
+    state, steps = end.state, run.steps + end.steps
+    work = run.work + end.steps + work_between(run.solver_state.stats, state.stats)
+    ending = state.status, end.stopped, steps >= run.last_step
+    progress = Progress(steps, state.residual, end.lowest_residual, *ending)
+    return replace(run, solver_state=state, steps=steps, work=work), progress
 
 
-def advanced(problem: Problem, run: Run, request: Request, stop: Stop | None, work: Array) -> Run:
-    """`run` at its end, or after about this much `work`.
-
-    The first round takes no steps and starts the solver, so that the start and all later points
-    share one compiled measurement.
-    """
-    valid = in_range((problem.regularizer, run.run.solver))
-    valid &= (request.tolerance.absolute >= 0) & (request.max_steps >= 0)
-    return control.while_loop(
-        lambda carry: (carry.status == RUNNING) & (carry.work < work),
-        functools.partial(_round, problem, request.tolerance, work, valid, stop),
-        replace(run, work=jnp.int32(0)),
-    )
-
-
-def _round(
-    problem: Problem,
-    tolerance: Tolerance,
-    work: Array,
-    valid: Array,
-    stop: Stop | None,
-    carry: Run,
-) -> Run:
-    before, first, active = carry.run, carry.first, carry.status == RUNNING
-    solver, monitor, last_step = before.solver, before.monitor, carry.last_step
-    active &= carry.work < work
-
-    budget = jnp.minimum(last_step, monitor.checkpoint) - before.steps
-    if carry.history is not None:
-        budget = jnp.minimum(budget, steps_to_next_record(carry.history, before.steps))
-    if carry.steps_to_update is not None:
-        budget = jnp.minimum(budget, carry.steps_to_update)
-    stretch = iterate(
-        solver,
-        problem,
-        before.solver_state,
-        monitor.context(tolerance, active & ~first),
-        target=monitor.target(tolerance),
-        max_steps=budget,
-        stop=None if stop is None else functools.partial(_stops, stop, problem),
-        max_work=work - carry.work,
-    )
-    state, steps = stretch.state, before.steps + stretch.steps
-    monitor = replace(
-        monitor, lowest_residual=jnp.fmin(monitor.lowest_residual, stretch.lowest_residual)
-    )
-
-    # Polishing far from a solution is dear, and a falling residual already rules out a stall.
-    at_checkpoint = ~first & (steps == monitor.checkpoint)
-    promised = state.residual <= monitor.target(tolerance)
-    waved_on = at_checkpoint & monitor.improved & ~promised & (problem.regularizer is not None)
-    at_checkpoint &= ~waved_on
-    ending = (steps >= last_step) | stretch.stopped | (state.status != RUNNING)
-    in_earnest = promised | at_checkpoint | ending | (carry.history is not None)
-
-    x, subgradient = state.candidate()
-    if problem.regularizer is None and subgradient is not None:
-        x, subgradient = problem.manifold.project(x), None
-    x, subgradient = tree.where(
-        first, (before.report.sample.x, before.report.subgradient), (x, subgradient)
-    )
-    reach = jnp.where(first, problem.manifold._extent(x), monitor.reach)
-    measured = measure(
-        problem,
+def _measure(task: Task, run: Run, decisive: Array, active: Array) -> Report:
+    objective, given = task.objective, (run.report.evaluation.x, run.report.subgradient)
+    x, subgradient = run.solver_state.candidate()
+    if objective.regularizer is None and subgradient is not None:
+        x, subgradient = objective.manifold.project(x), None
+    x, subgradient = tree.where(run.opening, given, (x, subgradient))
+    decisive |= run.history is not None
+    return measure(
+        objective,
         x,
         subgradient,
-        tolerance,
-        curvature=monitor.curvature,
-        reach=reach,
-        as_given=first,
-        polishing=in_earnest & ~first,
-        active=active & (first | in_earnest | (carry.steps_to_update is not None)),
-    )
-    # A resumed run whose problem has changed starts again from its point, like a new one.
-    begins = first & ~_same_problem(measured, before.report)
-    report = tree.where(begins | (~first & measured.finite), measured, before.report)
-
-    promised |= begins
-    after_promise = monitor.after_promise(report, state.residual, tolerance)
-    certified = tolerance.met(problem, report)
-    monitor = tree.where(promised & ~first & ~certified, after_promise, monitor)
-    monitor = tree.where(at_checkpoint, monitor.after_checkpoint(report, steps), monitor)
-    monitor = tree.where(waved_on, monitor.with_next_window(steps), monitor)
-    monitor = tree.where(begins, Monitor.start(report, steps, reach), monitor)
-    context = monitor.context(tolerance, active & begins & report.finite)
-    state = control.cond(
-        begins, lambda: solver._init(problem, report.sample, context), lambda: state
+        task.tolerance,
+        curvature=run.monitor.curvature,
+        reach=jnp.where(run.opening, objective.manifold._extent(x), run.monitor.reach),
+        as_given=run.opening,
+        polishing=decisive & ~run.opening,
+        active=active & (run.opening | decisive | (run.steps_to_update is not None)),
     )
 
-    status = _first_that_holds(
-        (begins & ~tree.all_finite(x), Status.BAD_START),
-        (begins & ~report.finite, Status.NONFINITE),
-        (~valid, Status.BAD_PARAMETER),
-        (state.status != RUNNING, state.status),
-        (monitor.stalled, Status.STALLED),
-        (stretch.stopped, Status.STOPPED),
-        (steps >= last_step, jnp.where(measured.finite, Status.MAX_STEPS, Status.NONFINITE)),
+
+def _started(task: Task, run: Run, first: Report, active: Array) -> Run:
+    x = first.evaluation.x
+    reach = jnp.asarray(task.objective.manifold._extent(x), first.value.dtype)
+    monitor = Monitor.start(first, run.steps, reach)
+    context = task.context(monitor, active & first.finite)
+    state = task.solver._init(task.objective, first.evaluation, context)
+    status = first_that_holds(
+        (~tree.all_finite(x), Status.BAD_START),
+        (~first.finite, Status.NONFINITE),
+        (task.tolerance.judge(task.objective, first).certified, Status.CONVERGED),
+        (run.steps >= run.last_step, Status.MAX_STEPS),
     )
-    relaxed = at_a_stall(problem, report)
-    rescued = (status == int(Status.STALLED)) & ~certified & tolerance.met(problem, relaxed)
-    report, certified = tree.where(rescued, relaxed, report), certified | rescued
-    decisive = promised | at_checkpoint | (status != RUNNING)
-    status = jnp.where(valid & certified & decisive, int(Status.CONVERGED), status)
+    return replace(run, solver_state=state, monitor=monitor, status=status)
+
+
+def _recorded(task: Task, run: Run, report: Report) -> Run:
+    valid = in_range((task.objective.regularizer, task.solver))
+    valid &= (task.tolerance.absolute >= 0) & (run.last_step >= run.steps)
+    status = jnp.where(valid | ~report.finite, run.status, int(Status.BAD_PARAMETER))
+    history, pace = run.history, run.steps_to_update
     return replace(
-        carry,
-        run=RunState(solver, state, monitor, report, steps),
-        history=None if carry.history is None else record(carry.history, steps, report, first),
+        run,
+        report=report,
         status=status,
-        first=jnp.bool_(False),
-        work=carry.work
-        + stretch.steps
-        + work_between(before.solver_state.stats, stretch.state.stats),
-        steps_to_update=None
-        if carry.steps_to_update is None
-        else show_step(steps, report, status == RUNNING),
+        opening=jnp.bool_(False),
+        history=history and record(history, run.steps, report, run.opening),
+        steps_to_update=None if pace is None else task.show(run.steps, report, status == RUNNING),
     )
-
-
-def _first_that_holds(*cases: tuple[Array, Array | Status]) -> Array:
-    status = jnp.int32(RUNNING)
-    for holds, outcome in reversed(cases):
-        status = jnp.where(holds, jnp.asarray(outcome, jnp.int32), status)
-    return status
-
-
-def _same_problem(now: Report, then: Report) -> Array:
-    """Whether two reports on one point agree up to rounding, so that the older one still holds."""
-    eps, slack = tree.epsilon(now.value), 30 * then.rounding
-    extent = jnp.maximum(1, tree.norm(now.sample.x))
-    same = jnp.abs(now.value - then.value) <= 100 * eps * jnp.abs(then.value) + slack * extent
-    drift = tree.norm(tree.subtract(now.sample.gradient, then.sample.gradient))
-    same &= drift <= 3 * slack + 100 * eps * tree.norm(then.sample.gradient)
-    # Only the certificate shows a new weight on an entry that is zero, or a new manifold.
-    as_stationary = now.stationarity <= then.stationarity + slack
-    if now.subgradient is not None and then.subgradient is not None:
-        unmoved = tree.norm(now.subgradient - then.subgradient) <= slack
-        as_stationary |= jnp.isinf(now.stationarity) & unmoved
-    return same & as_stationary
-
-
-def _stops(stop: Stop, problem: Problem, before: State, after: State) -> Array:
-    previous, x = before.candidate()[0], after.candidate()[0]
-    verdict = stop(previous, x, *problem.args)
-    # A rejected step leaves the point where it was, which is no sign of having settled.
-    moved = tree.norm(tree.subtract(x, previous)) > 0
-    return verdict & moved

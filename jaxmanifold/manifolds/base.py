@@ -1,6 +1,7 @@
 """What every manifold offers."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -87,14 +88,13 @@ class Manifold(Geometry, abc.ABC):
         """
         return False
 
-    @property
-    def _is_wide_factor(self) -> bool:
-        """Whether a point is a wide matrix X whose small Gram matrix XXᴴ is free to vary."""
-        return False
+    def _offers(self, capability: type) -> bool:
+        """A capability is a small class: `Constrained`, `Factored` or `WideFactor`."""
+        return isinstance(self, capability)
 
-    def _precondition_rows(self, x: Array, inverse: Array, v: Array) -> Array:
-        """For a wide factor: the tangent z such that `v` is the tangent part of `inverse`⁻¹·z."""
-        raise NotImplementedError
+    def _per_factor(self, function: Callable[..., Tree], *trees: Tree) -> Tree:
+        """`function(factor, *parts)` for each innermost factor: this manifold, unless a product."""
+        return function(self, *trees)
 
     @abc.abstractmethod
     def _as_point(self, name: str, x: Any) -> Tree:
@@ -124,22 +124,6 @@ class Manifold(Geometry, abc.ABC):
     def _ambient_norm(self, x: Tree, gradient: Tree) -> Array:
         """The size of a Euclidean gradient, normal part included, in the units of the metric."""
         return tree.norm(gradient)
-
-    def _lift(self, x: Tree) -> Tree:
-        """The form of `x` in which a cost is evaluated and differentiated."""
-        return x
-
-    def _lift_tangent(self, x: Tree, v: Tree) -> Tree:
-        """The change in `_lift(x)` along the tangent `v`."""
-        return v
-
-    def _velocity(self, x: Tree, v: Tree) -> Tree:
-        """The change in the arrays of `x` along the tangent `v`."""
-        return v
-
-    def _sharp(self, x: Tree, covector: Tree) -> Tree:
-        """The tangent w with `inner(x, w, v)` = Re⟨covector, v⟩ for every tangent v."""
-        return self.riemannian_gradient(x, covector)
 
     def _to_coordinates(self, x: Tree, v: Tree) -> Tree:
         """A tangent, or `x` itself, as arrays whose plain inner product is the metric."""

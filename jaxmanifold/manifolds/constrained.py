@@ -10,23 +10,23 @@ from jaxmanifold.manifolds.base import ArrayManifold
 
 
 class Constrained(ArrayManifold):
-    """The set `_pair(x, x) = constant`, with the embedded metric.
+    """The set `_normal_part(x, x) = constant`, with the embedded metric.
 
     Its normal vectors are `_normal(x, multiplier)`. Knowing them in this form is the capability
     that proximal steps need.
     """
 
     @abc.abstractmethod
-    def _pair(self, x: Array, v: Array) -> Array:
+    def _normal_part(self, x: Array, v: Array) -> Array:
         """The symmetric bilinear form of the constraints: sym(XᴴV) on Stiefel."""
 
     @abc.abstractmethod
     def _normal(self, x: Array, multiplier: Array) -> Array:
-        """The adjoint of `_pair(x, ·)`: XΛ on Stiefel."""
+        """The adjoint of `_normal_part(x, ·)`: XΛ on Stiefel."""
 
     @abc.abstractmethod
     def _violation(self, x: Array) -> Array:
-        """`_pair(x, x)` minus its value on the manifold."""
+        """`_normal_part(x, x)` minus its value on the manifold."""
 
     @abc.abstractmethod
     def _unproject(self, x: Array, y: Array) -> Array:
@@ -35,6 +35,11 @@ class Constrained(ArrayManifold):
     @property
     def _embedded(self) -> bool:
         return True
+
+    @property
+    def _unit_axes(self) -> tuple[int, ...] | None:
+        """The leading axes over which points have norm 1, if that is the only constraint."""
+        return None
 
     def _normal_diagonal(self, multiplier: Array) -> Array:
         """The diagonal of `_normal(·, multiplier)`, broadcasting against a point."""
@@ -45,7 +50,7 @@ class Constrained(ArrayManifold):
         return self.project(y)
 
     def to_tangent(self, x: Array, v: Array) -> Array:
-        return v - self._normal(x, self._pair(x, v))
+        return v - self._normal(x, self._normal_part(x, v))
 
     def retract(self, x: Array, v: Array) -> Array:
         return self._project_nearby(x + v)
@@ -55,7 +60,7 @@ class Constrained(ArrayManifold):
         return self._unproject(x, y)
 
     def riemannian_hessian(self, x: Array, gradient: Array, hessian_v: Array, v: Array) -> Array:
-        return self.to_tangent(x, hessian_v - self._normal(v, self._pair(x, gradient)))
+        return self.to_tangent(x, hessian_v - self._normal(v, self._normal_part(x, gradient)))
 
     def feasibility(self, x: Array) -> Array:
         violation = self._violation(x)

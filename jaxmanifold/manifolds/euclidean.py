@@ -15,6 +15,7 @@ class Euclidean(Constrained):
     _shape: tuple[int, ...] = static()
 
     _accepted_terms = ("finite", "row_norms", "constraint")
+    _unit_axes = ()
 
     def __init__(self, *shape: int) -> None:
         self._set(_shape=checked_shape("Euclidean", shape))
@@ -47,7 +48,7 @@ class Euclidean(Constrained):
 
     # One constraint, 0 = 0, lets flat space share the proximal code.
 
-    def _pair(self, x: Array, v: Array) -> Array:
+    def _normal_part(self, x: Array, v: Array) -> Array:
         return self._violation(x)
 
     def _normal(self, x: Array, multiplier: Array) -> Array:

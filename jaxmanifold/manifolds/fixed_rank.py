@@ -19,7 +19,8 @@ from jaxmanifold.linalg.dense import (
 )
 from jaxmanifold.linalg.entry import as_data
 from jaxmanifold.linalg.low_rank import LowRank, differentiable, factor_velocity, product_svd, split
-from jaxmanifold.manifolds.base import Manifold, gaussian, shaped
+from jaxmanifold.manifolds.base import gaussian, shaped
+from jaxmanifold.manifolds.factored import Factored
 from jaxmanifold.manifolds.stiefel import gram_rounding
 from jaxmanifold.pytree import Struct, replace, static
 
@@ -34,7 +35,7 @@ class LowRankTangent(Struct):
     vh: Array
 
 
-class FixedRank(Manifold):
+class FixedRank(Factored):
     """m×n matrices of rank k, with the metric of the space around them.
 
     A point is `LowRank(u, s, vh)`, a thin SVD, and no operation forms the m×n matrix. A start may
@@ -202,9 +203,6 @@ class FixedRank(Manifold):
 
     def _velocity(self, x: LowRank, v: LowRankTangent) -> LowRank:
         return factor_velocity(x, v.core, v.u, v.vh)
-
-    def _sharp(self, x: LowRank, covector: LowRankTangent) -> LowRankTangent:
-        return self.to_tangent(x, covector)
 
     def _to_coordinates(self, x: LowRank, v: LowRankTangent | LowRank) -> LowRankTangent:
         return v if isinstance(v, LowRankTangent) else self.to_tangent(x, v)

@@ -49,7 +49,7 @@ class GeneralizedStiefel(ArrayManifold):
         return self._through(self._frames.project, y)
 
     def to_tangent(self, x: Array, v: Array) -> Array:
-        return v - matmul(x, self._frames._pair(self._whiten(x), self._whiten(v)))
+        return v - matmul(x, self._frames._normal_part(self._whiten(x), self._whiten(v)))
 
     def retract(self, x: Array, v: Array) -> Array:
         return self._through(self._frames.retract, x, v)

@@ -21,12 +21,15 @@ def is_manifold(node: Any) -> bool:
     return isinstance(node, Manifold)
 
 
-class _Factorwise(Manifold):
+class Factorwise(Manifold):
     """A manifold whose every operation acts on each factor alone."""
 
     @abc.abstractmethod
     def _map(self, function: Callable[..., Tree], *trees: Tree) -> Tree:
         """`function(factor, *parts)` for each factor and its part of each tree."""
+
+    def _per_factor(self, function: Callable[..., Tree], *trees: Tree) -> Tree:
+        return self._map(lambda factor, *parts: factor._per_factor(function, *parts), *trees)
 
     def _each(self, method: str, *trees: Tree) -> Tree:
         return self._map(lambda factor, *parts: getattr(factor, method)(*parts), *trees)
@@ -86,18 +89,6 @@ class _Factorwise(Manifold):
     def _ambient_norm(self, x: Tree, gradient: Tree) -> Array:
         return self._combined("_ambient_norm", x, gradient)
 
-    def _lift(self, x: Tree) -> Tree:
-        return self._each("_lift", x)
-
-    def _lift_tangent(self, x: Tree, v: Tree) -> Tree:
-        return self._each("_lift_tangent", x, v)
-
-    def _velocity(self, x: Tree, v: Tree) -> Tree:
-        return self._each("_velocity", x, v)
-
-    def _sharp(self, x: Tree, covector: Tree) -> Tree:
-        return self._each("_sharp", x, covector)
-
     def _to_coordinates(self, x: Tree, v: Tree) -> Tree:
         return self._each("_to_coordinates", x, v)
 
@@ -108,7 +99,7 @@ class _Factorwise(Manifold):
         return jnp.sum(self._figures("_inner_transported", x, y, at_y, at_x))
 
 
-class Product(_Factorwise):
+class Product(Factorwise):
     """One point on each of several manifolds, with the sum of their metrics.
 
     Points and tangents have the structure of `manifolds`: those of
@@ -183,7 +174,7 @@ class Product(_Factorwise):
         )
 
 
-class Power(_Factorwise):
+class Power(Factorwise):
     """k points on one manifold, stacked along a new leading axis.
 
     Points of `Power(SpecialOrthogonal(3), 100)` have shape (100, 3, 3). Unlike a `Product` of k

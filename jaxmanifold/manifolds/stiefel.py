@@ -66,7 +66,7 @@ class Frames(Constrained):
     def _rounding(self, x: Array) -> float:
         return gram_rounding(x)
 
-    def _pair(self, x: Array, v: Array) -> Array:
+    def _normal_part(self, x: Array, v: Array) -> Array:
         return sym(matmul(adjoint(x), v))
 
     def _normal(self, x: Array, multiplier: Array) -> Array:
@@ -76,7 +76,7 @@ class Frames(Constrained):
         return jnp.real(jnp.diagonal(multiplier))[None, :]
 
     def _violation(self, x: Array) -> Array:
-        gram = self._pair(x, x)
+        gram = self._normal_part(x, x)
         return gram - identity_like(gram)
 
     def _project_nearby(self, y: Array) -> Array:
@@ -85,7 +85,7 @@ class Frames(Constrained):
     def _unproject(self, x: Array, y: Array) -> Array:
         # X + V = Y(I + S). Solving for the small S, not for I + S, keeps short steps accurate.
         gap = y - x
-        stretch = solve_lyapunov(matmul(adjoint(x), y), -2 * self._pair(x, gap))
+        stretch = solve_lyapunov(matmul(adjoint(x), y), -2 * self._normal_part(x, gap))
         return gap + matmul(y, stretch)
 
 

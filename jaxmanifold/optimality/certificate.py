@@ -6,7 +6,7 @@ from jax import Array
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.base import Manifold
-from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.regularizers.base import Regularizer
 
 
@@ -26,18 +26,20 @@ def without_dust(regularizer: Regularizer, x: Array, subgradient: Array, step: A
     return jnp.where(jnp.abs(x) <= 8 * tree.epsilon(x) * step * jnp.abs(subgradient), 0, x)
 
 
-def best_subgradient(problem: Problem, sample: Sample, subgradient: Array | None) -> Array | None:
+def best_subgradient(
+    objective: Objective, evaluation: Evaluation, subgradient: Array | None
+) -> Array | None:
     """One projected gradient step on the certificate, which can only lower it."""
-    if problem.regularizer is None or subgradient is None:
+    if objective.regularizer is None or subgradient is None:
         return None
-    residual = problem.manifold.to_tangent(sample.x, sample.gradient + subgradient)
-    nearest = problem.regularizer._nearest_subgradient(sample.x, subgradient - residual)
+    residual = objective.manifold.to_tangent(evaluation.x, evaluation.gradient + subgradient)
+    nearest = objective.regularizer._nearest_subgradient(evaluation.x, subgradient - residual)
     return subgradient if nearest is None else nearest
 
 
-def tangent_residual(manifold: Manifold, sample: Sample, subgradient: Array | None) -> Tree:
-    total = sample.gradient if subgradient is None else sample.gradient + subgradient
-    return manifold.riemannian_gradient(sample.x, total)
+def tangent_residual(manifold: Manifold, evaluation: Evaluation, subgradient: Array | None) -> Tree:
+    total = evaluation.gradient if subgradient is None else evaluation.gradient + subgradient
+    return manifold.riemannian_gradient(evaluation.x, total)
 
 
 def careful_norm(manifold: Manifold, x: Tree, v: Tree) -> Array:

@@ -6,6 +6,8 @@ from jax import Array
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.factored import lift
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.optimality.certificate import (
     best_subgradient,
     careful_norm,
@@ -15,9 +17,7 @@ from jaxmanifold.optimality.certificate import (
 )
 from jaxmanifold.optimality.curvature import first_step, typical_curvature
 from jaxmanifold.optimality.polish import polish
-from jaxmanifold.problem import Problem, Sample, evaluate
-from jaxmanifold.pytree import Struct, replace
-from jaxmanifold.solvers.composite.base import parts
+from jaxmanifold.pytree import Struct
 
 # The accuracy in x, relative to its size, that `tol=None` asks for at typical curvature.
 _RELATIVE_ACCURACY = {"float32": 1e-5, "float64": 5e-10}
@@ -26,7 +26,7 @@ _RELATIVE_ACCURACY = {"float32": 1e-5, "float64": 5e-10}
 class Report(Struct):
     """Everything measured at one point."""
 
-    sample: Sample
+    evaluation: Evaluation
     subgradient: Array | None
     value: Array
     stationarity: Array
@@ -40,6 +40,35 @@ class Report(Struct):
         # Stationarity is infinite, not NaN, where no subgradient is known.
         return jnp.isfinite(self.value + self.rounding) & ~jnp.isnan(self.stationarity)
 
+    def agrees_with(self, earlier: "Report") -> Array:
+        """Whether both describe one objective at one point, up to rounding."""
+        now, then = self.evaluation, earlier.evaluation
+        eps, slack = tree.epsilon(self.value), 30 * self.rounding
+        allowed = 100 * eps * jnp.abs(self.value) + slack * jnp.maximum(1, tree.norm(now.x))
+        drift = tree.norm(tree.subtract(now.gradient, then.gradient))
+        same = jnp.abs(self.value - earlier.value) <= allowed
+        same &= drift <= 3 * slack + 100 * eps * tree.norm(now.gradient)
+        # Only the certificate shows a new weight on an entry that is zero, or a new manifold.
+        as_stationary = self.stationarity <= earlier.stationarity + slack
+        if self.subgradient is not None and earlier.subgradient is not None:
+            unmoved = tree.norm(self.subgradient - earlier.subgradient) <= slack
+            as_stationary |= jnp.isinf(self.stationarity) & unmoved
+        return same & as_stationary
+
+
+class Measurement(Struct):
+    """The figures of a report, held against a tolerance."""
+
+    value: Array
+    stationarity: Array
+    tol: Array
+    curvature: Array
+    relative_tol: Array
+    rounding: Array
+    finite: Array
+    certified: Array
+    certified_at_a_stall: Array
+
 
 class Tolerance(Struct):
     """`tol` in a form that does not recompile between a number and None."""
@@ -50,19 +79,27 @@ class Tolerance(Struct):
     def threshold(self, relative_tol: Array) -> Array:
         return jnp.where(self.is_relative, relative_tol, self.absolute)
 
-    def met(self, problem: Problem, report: Report) -> Array:
-        tol, x = self.threshold(report.relative_tol), report.sample.x
-        allowed = 4 * problem.manifold._rounding(x)
-        if problem.regularizer is not None:
+    def judge(self, objective: Objective, report: Report) -> Measurement:
+        tol, x = self.threshold(report.relative_tol), report.evaluation.x
+        allowed = 4 * objective.manifold._rounding(x)
+        if objective.regularizer is not None:
             # About the error in x that the tolerance implies. The default asks for more, which
             # usually means a polished point.
             implied = jnp.where(self.is_relative, 0.01, 0.5) * tol / report.curvature
             allowed = jnp.fmax(allowed, jnp.minimum(implied, tree.epsilon(x) ** 0.25))
-        return report.finite & (report.stationarity <= tol) & (report.feasibility <= allowed)
+        sound = report.finite & (report.feasibility <= allowed)
+        # A point near 0 that can get no better is judged as if its size were 1.
+        sizes = objective.manifold._entry_sizes(x)
+        relaxed = self.threshold(
+            report.relative_tol / (1 if sizes is None else jnp.minimum(1, tree.norm(sizes)))
+        )
+        figures = report.value, report.stationarity, tol, report.curvature, report.relative_tol
+        verdicts = (sound & (report.stationarity <= bound) for bound in (tol, relaxed))
+        return Measurement(*figures, report.rounding, report.finite, *verdicts)
 
 
 def measure(
-    problem: Problem,
+    objective: Objective,
     x: Tree,
     subgradient: Array | None,
     tolerance: Tolerance,
@@ -79,67 +116,58 @@ def measure(
     of the run's start.
     """
     if subgradient is None:
-        return _assess(problem, x, None, jnp.bool_(True), reach, active)
-    manifold, regularizer = parts(problem)
+        return _assess(objective, x, None, jnp.bool_(True), reach, active)
+    manifold, term = objective.manifold, objective.term
     step = first_step(curvature, tree.norm(subgradient), manifold._extent(x))
-    step = regularizer._capped(step)
-    settled, subgradient = settle(regularizer, x, subgradient, step)
+    step = term._capped(step)
+    settled, subgradient = settle(term, x, subgradient, step)
     certifiable = ~as_given | jnp.all(settled == x)
     raw = jnp.where(as_given, x, settled), subgradient
-    polished = polish(manifold, regularizer, *raw, step, active & polishing)
+    polished = polish(manifold, term, *raw, step, active & polishing)
 
     # Polishing can cost a degenerate point its certificate; the prox point then gets a turn.
     def assess_next(carry: tuple[Report, Array]) -> tuple[Report, Array]:
         best, turn = carry
         point, subgradient = tree.where(turn == 0, polished, raw)
-        point = jnp.where(as_given, point, without_dust(regularizer, point, subgradient, step))
-        report = _assess(problem, point, subgradient, certifiable, reach, wanted(carry))
-        better = (turn == 0) | tolerance.met(problem, report) | ~best.finite
+        point = jnp.where(as_given, point, without_dust(term, point, subgradient, step))
+        report = _assess(objective, point, subgradient, certifiable, reach, wanted(carry))
+        better = (turn == 0) | tolerance.judge(objective, report).certified | ~best.finite
         return tree.where(better, report, best), turn + 1
 
     def wanted(carry: tuple[Report, Array]) -> Array:
         best, turn = carry
-        return active & ((turn == 0) | ((turn == 1) & polishing & ~tolerance.met(problem, best)))
+        return active & (
+            (turn == 0) | ((turn == 1) & polishing & ~tolerance.judge(objective, best).certified)
+        )
 
-    return control.while_loop(wanted, assess_next, (blank_report(problem, x), jnp.int32(0)))[0]
-
-
-def at_a_stall(problem: Problem, report: Report) -> Report:
-    """With `tol=None`, a point near 0 that can get no better is judged as if its size were 1.
-
-    Its gradient can be a difference of large terms, whose rounding nothing else reveals.
-    """
-    sizes = problem.manifold._entry_sizes(report.sample.x)
-    if sizes is None:
-        return report
-    return replace(report, relative_tol=report.relative_tol / jnp.minimum(1, tree.norm(sizes)))
+    return control.while_loop(wanted, assess_next, (blank_report(objective, x), jnp.int32(0)))[0]
 
 
-def blank_report(problem: Problem, x: Tree) -> Report:
+def blank_report(objective: Objective, x: Tree) -> Report:
     """A report on `x` with NaN for every figure."""
     nan = jnp.full((), jnp.nan, tree.real_dtype(x))
-    sample = Sample(x, nan, tree.zeros_like(problem.manifold._lift(x)))
-    subgradient = None if problem.regularizer is None else jnp.zeros_like(x)
-    return Report(sample, subgradient, nan, nan, nan, nan, nan, nan)
+    evaluation = Evaluation(x, nan, tree.zeros_like(lift(objective.manifold, x)))
+    subgradient = None if objective.regularizer is None else jnp.zeros_like(x)
+    return Report(evaluation, subgradient, nan, nan, nan, nan, nan, nan)
 
 
 def _assess(
-    problem: Problem,
+    objective: Objective,
     x: Tree,
     subgradient: Array | None,
     certifiable: Array,
     reach: Array,
     active: Array,
 ) -> Report:
-    manifold, sample = problem.manifold, evaluate(problem, x)
-    subgradient = best_subgradient(problem, sample, subgradient)
-    stationarity = careful_norm(manifold, x, tangent_residual(manifold, sample, subgradient))
-    curvature = typical_curvature(problem, sample, subgradient, active)
+    manifold, evaluation = objective.manifold, objective.evaluate(x)
+    subgradient = best_subgradient(objective, evaluation, subgradient)
+    stationarity = careful_norm(manifold, x, tangent_residual(manifold, evaluation, subgradient))
+    curvature = typical_curvature(objective, evaluation, subgradient, active)
 
     # Projecting a gradient leaves an error in proportion to the whole of it, normal part included.
-    value, size = sample.value, manifold._ambient_norm(x, sample.gradient)
-    if problem.regularizer is not None:
-        value, size = value + problem.regularizer.value(x), size + tree.norm(subgradient)
+    value, size = evaluation.value, manifold._ambient_norm(x, evaluation.gradient)
+    if objective.regularizer is not None:
+        value, size = value + objective.regularizer.value(x), size + tree.norm(subgradient)
     error = tree.epsilon(x) * size
     extent, accuracy = manifold._extent(x), _RELATIVE_ACCURACY[tree.real_dtype(x).name]
     sizes = manifold._entry_sizes(x)
@@ -149,7 +177,7 @@ def _assess(
         curvature * accuracy * jnp.minimum(scale, accuracy**-0.5 + 10 * reach) + 8 * error
     )
     return Report(
-        sample=sample,
+        evaluation=evaluation,
         subgradient=subgradient,
         value=value,
         stationarity=jnp.where(certifiable | jnp.isnan(stationarity), stationarity, jnp.inf),

@@ -6,24 +6,26 @@ term's own prox, normalised. Where that prox is zero, it is the best coordinate 
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
+from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.constrained import Constrained
-from jaxmanifold.manifolds.euclidean import Euclidean
-from jaxmanifold.proximal.flatten import Flat, block_diagonal, join
+from jaxmanifold.objective import Objective
+from jaxmanifold.proximal.packed import Packed, block_diagonal, join
 from jaxmanifold.regularizers.base import Regularizer
 
 
 def lacks_joint_prox(manifold: Constrained, regularizer: Regularizer) -> str | None:
     """The name of a pair of term and manifold that has no closed form, if there is one."""
-    if isinstance(manifold, Flat):
-        pairs = map(lacks_joint_prox, manifold.product.manifolds, manifold.terms(regularizer))
+    if isinstance(manifold, Packed):
+        pairs = map(lacks_joint_prox, manifold.factors, manifold.terms(regularizer))
         return next(filter(None, pairs), None)
-    axes = _unit_axes(manifold)
+    axes = manifold._unit_axes
     if axes is None:
         return str(manifold)
     if axes and not regularizer._homogeneous:
@@ -35,11 +37,11 @@ def joint_prox(
     manifold: Constrained, regularizer: Regularizer, v: Array, step: Array
 ) -> tuple[Array, Array]:
     """The point, and the subgradient of the term there that proves it stationary."""
-    if isinstance(manifold, Flat):
+    if isinstance(manifold, Packed):
         pairs = [joint_prox(*piece, step) for piece in manifold.pieces(regularizer, v)]
         return join(pair[0] for pair in pairs), join(pair[1] for pair in pairs)
     point = shrunk = regularizer.prox(v, step)
-    if axes := _unit_axes(manifold):
+    if axes := manifold._unit_axes:
         vanished = jnp.all(shrunk == 0, axes, keepdims=True)
         axis = _best_axis(*regularizer._along_axes(v, step), len(axes))
         point = manifold.project(jnp.where(vanished, axis, shrunk))
@@ -53,11 +55,11 @@ def joint_jacobian(
     manifold: Constrained, regularizer: Regularizer, v: Array, step: Array
 ) -> Callable[[Array], Array]:
     """An element of the generalised Jacobian in `v`. It is symmetric and positive semidefinite."""
-    if isinstance(manifold, Flat):
+    if isinstance(manifold, Packed):
         blocks = [joint_jacobian(*piece, step) for piece in manifold.pieces(regularizer, v)]
         return block_diagonal(manifold.layout, blocks)
     jacobian = regularizer.prox_jacobian(v, step)
-    if not (axes := _unit_axes(manifold)):
+    if not (axes := manifold._unit_axes):
         return jacobian
     shrunk, chosen = regularizer.prox(v, step), None
     if jnp.iscomplexobj(v):
@@ -65,7 +67,7 @@ def joint_jacobian(
         axis = _best_axis(*regularizer._along_axes(v, step), len(axes))
         chosen = jnp.all(shrunk == 0, axes, keepdims=True) & (axis != 0)
         shrunk = jnp.where(chosen, v, shrunk)
-    length = jnp.sqrt(manifold._pair(shrunk, shrunk))
+    length = jnp.sqrt(manifold._normal_part(shrunk, shrunk))
     inverse = safe_divide(jnp.ones_like(length), length)
     point = inverse * shrunk
 
@@ -78,7 +80,7 @@ def joint_jacobian(
 
 def into_domain(manifold: Constrained, regularizer: Regularizer, x: Array) -> Array:
     """For `x` on the manifold, a point nearby at which the term is finite: `x` itself if it is."""
-    if isinstance(manifold, Flat):
+    if isinstance(manifold, Packed):
         return join(into_domain(*piece) for piece in manifold.pieces(regularizer, x))
     step = jnp.asarray(tree.epsilon(x), tree.real_dtype(x))
     if lacks_joint_prox(manifold, regularizer):
@@ -88,14 +90,20 @@ def into_domain(manifold: Constrained, regularizer: Regularizer, x: Array) -> Ar
     return jnp.where(regularizer.value(x) == jnp.inf, inside, x)
 
 
-def _unit_axes(manifold: Constrained) -> tuple[int, ...] | None:
-    """The leading axes over which points have norm 1: none in flat space, None if neither holds."""
-    return () if isinstance(manifold, Euclidean) else getattr(manifold, "_axes", None)
-
-
 def _best_axis(unit: Array, gain: Array, leading: int) -> Array:
     """`unit` where `gain` is first highest over the `leading` axes, and 0 elsewhere."""
     columns = gain.reshape(math.prod(gain.shape[:leading]), -1)
     best = jnp.argmax(columns, axis=0, keepdims=True)
     chosen = lax.broadcasted_iota(best.dtype, columns.shape, 0) == best
     return jnp.where(chosen.reshape(gain.shape), unit, 0)
+
+
+def admissible(objective: Objective[Any], x: Tree, allowed: Any) -> Tree:
+    """`x` on the manifold and in the term's domain.
+
+    If it violates the constraints by no more than is `allowed` it is kept bit for bit, since
+    projecting would fill in its zeros.
+    """
+    manifold, term = objective.manifold, objective.regularizer
+    x = tree.where(manifold.feasibility(x) <= allowed, x, manifold.project(x))
+    return x if term is None else into_domain(manifold, term, x)

@@ -53,7 +53,7 @@ class ProxStep(Struct):
     ) -> "ProxStep":
         """The step from `x` along the reduced gradient of a given multiplier."""
         point = regularizer.prox(x - step * reduced, step)
-        normal_part = manifold._pair(x, point - x) + offset
+        normal_part = manifold._normal_part(x, point - x) + offset
         return ProxStep(point, tree.norm(point - x), normal_part, reduced, correction, iterations)
 
     def subgradient(self, x: Array, step: ArrayLike) -> Array:
@@ -100,10 +100,10 @@ def tangent_prox(
         shift = jnp.abs(residual) / radius + eps * typical_step
         # With x for the point, the compiler would form these squares even when no step is needed.
         squares, support = abs_squared(current.point), jnp.where(current.point == 0, 0, step)
-        diagonal = manifold._pair(squares, support) + shift
+        diagonal = manifold._normal_part(squares, support) + shift
         jacobian = regularizer.prox_jacobian(x - step * current.reduced_gradient, step)
         krylov = conjugate_gradient(
-            lambda d: manifold._pair(x, jacobian(step * manifold._normal(x, d))) + shift * d,
+            lambda d: manifold._normal_part(x, jacobian(step * manifold._normal(x, d))) + shift * d,
             -residual,
             precondition=lambda r: r / diagonal,
             tolerance=jnp.maximum(0.1 * error, allowed(current) / 2),
@@ -138,6 +138,6 @@ def tangent_prox(
         )
         return reached, trust * growth
 
-    start = at(reduced_gradient, jnp.zeros_like(manifold._pair(x, x)), jnp.int32(0))
+    start = at(reduced_gradient, jnp.zeros_like(manifold._normal_part(x, x)), jnp.int32(0))
     trust = jnp.asarray(0.3, tree.real_dtype(x))
     return control.while_loop(lambda carry: unfinished(carry[0]), newton_step, (start, trust))[0]

@@ -1,15 +1,15 @@
 """What every solver offers."""
 
 import abc
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.problem import Problem, Sample
-from jaxmanifold.pytree import Struct
+from jaxmanifold.objective import Evaluation, Objective
+from jaxmanifold.pytree import Struct, static
 from jaxmanifold.result import Stats
 
 # The status of a run that has not ended. No result carries it.
@@ -24,6 +24,8 @@ class Context(Struct):
     curvature: Array
     # False for a finished member of a batch. Every inner loop's condition must include it.
     active: Array
+    # Whether the caller named no solver, which leaves it free to depart from its paper.
+    is_default: bool = static(default=False)
 
     def noise(self, value: Array, sensitivity: Array, extent: Array | float) -> Array:
         """The change in the objective below which rounding may hide its sign.
@@ -58,14 +60,19 @@ class Solver(Struct, abc.ABC, Generic[StateT]):
     A solver supplies a start and a step. Budgets, the certificate and history belong to the loop.
     """
 
-    @abc.abstractmethod
-    def _check(self, problem: Problem) -> None:
-        """Raise, with a remedy, unless the method applies to `problem`."""
+    # Of the stored state: see `runs/storage.py`.
+    _version: ClassVar[int] = 1
+    # Whether its step needs no more than `loop/layouts.py` offers.
+    _runs_transposed: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _init(self, problem: Problem, start: Sample, context: Context) -> StateT:
+    def _check(self, objective: Objective) -> None:
+        """Raise, with a remedy, unless the method applies to `objective`."""
+
+    @abc.abstractmethod
+    def _init(self, objective: Objective, start: Evaluation, context: Context) -> StateT:
         """The state at a feasible point with a finite cost and gradient."""
 
     @abc.abstractmethod
-    def _step(self, problem: Problem, state: StateT, context: Context) -> StateT:
+    def _step(self, objective: Objective, state: StateT, context: Context) -> StateT:
         """One iteration. It never moves to a point where the cost is not finite."""

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxmanifold.api import inputs
 from jaxmanifold.linalg.dense import adjoint, matmul
-from jaxmanifold.problem import Problem, evaluate
+from jaxmanifold.objective import Objective
+from jaxmanifold.problem import Problem
 from jaxmanifold.problems._kohn_sham.energy import OCCUPATION, density, energy_terms, total_energy
 from jaxmanifold.pytree import Struct
 
@@ -39,7 +40,7 @@ def electronic_structure(problem: Problem, x: Any) -> ElectronicStructure:
 
 @jax.jit
 def _measure(problem: Problem, x: Array) -> ElectronicStructure:
-    hamiltonian = matmul(adjoint(x), evaluate(problem, x).gradient) / (2 * OCCUPATION)
+    hamiltonian = matmul(adjoint(x), Objective.of(problem).evaluate(x).gradient) / (2 * OCCUPATION)
     return ElectronicStructure(
         energy_terms(x, *problem.args), density(x, *problem.args), jnp.linalg.eigvalsh(hamiltonian)
     )

@@ -1,19 +1,20 @@
 """The augmented Lagrangian method with semismooth Newton steps."""
 
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
-from jaxmanifold.problem import Problem, Sample, euclidean_hessian, evaluate
+from jaxmanifold.linalg.tree import Operator
+from jaxmanifold.objective import Composite, Evaluation, Objective
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, State
-from jaxmanifold.solvers.composite.base import CompositeSolver, parts, start_fields
+from jaxmanifold.solvers.composite.base import CompositeSolver, start_fields
 from jaxmanifold.solvers.composite.descent import curvature_scale
 from jaxmanifold.solvers.parts.backtracking import Trial, backtrack
 from jaxmanifold.solvers.parts.loop import iterate
@@ -69,9 +70,9 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
     progress: ArrayLike = number(default=0.97, above=0, below=1)
     newton_below: ArrayLike = number(default=1e-3, at_least=0)
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> ALMSSNState:
-        fields = start_fields(problem, start)
-        scale = curvature_scale(problem, start, fields["residual"], context)
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> ALMSSNState:
+        fields = start_fields(objective, start)
+        scale = curvature_scale(objective, start, fields["residual"], context)
         return ALMSSNState(
             residual=fields["residual"],
             status=fields["status"],
@@ -85,15 +86,17 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
             failures=jnp.int32(0),
         )
 
-    def _step(self, problem: Problem, state: ALMSSNState, context: Context) -> ALMSSNState:
-        step = parts(problem)[1]._capped(1 / state.penalty)
-        extent = problem.manifold._extent(state.base)
+    def _step(self, objective: Composite, state: ALMSSNState, context: Context) -> ALMSSNState:
+        step = objective.term._capped(1 / state.penalty)
+        extent = objective.manifold._extent(state.base)
         rounding = tree.epsilon(step) * extent * (context.curvature + 1 / step)
         target = jnp.maximum(state.accuracy, jnp.maximum(0.3 * context.tol, rounding))
-        inner = self._minimise(_subproblem(problem, state.dual, step), state.base, target, context)
+        inner = self._minimise(
+            _subproblem(objective, state.dual, step), state.base, target, context
+        )
 
         x = inner.point.x
-        split, dual = _split(problem, x, state.dual, step)
+        split, dual = _split(objective, x, state.dual, step)
         gap, mismatch = tree.largest_entry(x - split), context.curvature * tree.norm(x - split)
         slow = (gap > self.progress * state.gap) | (mismatch > 2.5 * inner.residual)
         # σ multiplies the rounding error of X into the gradient.
@@ -118,64 +121,56 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
             failures=failures,
         )
 
-    def _minimise(self, smooth: Problem, x: Array, target: Array, context: Context) -> SmoothState:
+    def _minimise(
+        self, smooth: Composite, x: Array, target: Array, context: Context
+    ) -> SmoothState:
         """Gradient steps while they are the cheaper way, then Newton steps."""
         switch = self.newton_below * context.curvature * smooth.manifold._extent(x)
-        sample, stats = evaluate(smooth, x), count()
+        evaluation, stats = smooth.evaluate(x), count()
         phases: tuple[tuple[Solver[Any], Array, int], ...] = (
             (GBB(), jnp.maximum(target, switch), _MAX_GRADIENT_STEPS),
             (_ShiftedNewton(), target, _MAX_NEWTON_STEPS),
         )
         for solver, goal, max_steps in phases:
-            state = solver._init(smooth, sample, context)
+            state = solver._init(smooth, evaluation, context)
             phase = replace(context, tol=goal, active=context.active & (state.residual > goal))
             state = iterate(solver, smooth, state, phase, target=goal, max_steps=max_steps).state
-            sample, stats = state.point.sample, tree.add(stats, state.stats)
+            evaluation, stats = state.point.evaluation, tree.add(stats, state.stats)
         return replace(state, stats=stats)
 
 
-def _split(problem: Problem, x: Array, dual: Array, step: Array) -> tuple[Array, Array]:
+def _split(objective: Composite, x: Array, dual: Array, step: Array) -> tuple[Array, Array]:
     """The Y that minimises the augmented Lagrangian at `x`, and the multiplier that follows."""
-    split = parts(problem)[1].prox(x + step * dual, step)
+    split = objective.term.prox(x + step * dual, step)
     return split, dual + (x - split) / step
 
 
-def _subproblem(problem: Problem, dual: Array, step: Array) -> Problem:
+def _subproblem(objective: Composite, dual: Array, step: Array) -> Composite:
     """The augmented Lagrangian with Y eliminated: the cost plus a Moreau envelope of the term."""
-    return Problem(problem.manifold, _cost, (problem, dual, step), gradient=_gradient)
 
+    def value_and_gradient(x: Array) -> tuple[Array, Array]:
+        cost, (split, next_dual) = objective.evaluate(x), _split(objective, x, dual, step)
+        coupling = tree.inner(dual + next_dual, x - split) / 2
+        return cost.value + objective.term.value(split) + coupling, cost.gradient + next_dual
 
-def _cost(x: Array, problem: Problem, dual: Array, step: Array) -> Array:
-    split, next_dual = _split(problem, x, dual, step)
-    coupling = tree.inner(dual + next_dual, x - split) / 2
-    return evaluate(problem, x).value + parts(problem)[1].value(split) + coupling
+    def generalised_hessian(x: Array) -> Operator:
+        product = objective.euclidean_hessian(x)
+        jacobian = objective.term.prox_jacobian(x + step * dual, step)
+        return lambda v: product(v) + (v - jacobian(v)) / step
 
-
-def _gradient(x: Array, problem: Problem, dual: Array, step: Array) -> Array:
-    return evaluate(problem, x).gradient + _split(problem, x, dual, step)[1]
-
-
-def _generalised_hessian(
-    sample: Sample, problem: Problem, dual: Array, step: Array
-) -> Callable[[Array], Array]:
-    manifold, regularizer = parts(problem)
-    product = euclidean_hessian(problem, sample.x)
-    jacobian = regularizer.prox_jacobian(sample.x + step * dual, step)
-    return lambda v: manifold.riemannian_hessian(
-        sample.x, sample.gradient, product(v) + (v - jacobian(v)) / step, v
-    )
+    return Objective(objective.manifold, None, jax.jit(value_and_gradient), generalised_hessian)
 
 
 class _ShiftedNewton(SmoothSolver[SmoothState]):
     """Newton-CG on a `_subproblem`, with a shift in proportion to the gradient."""
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> SmoothState:
-        point = Point.of(problem, start)
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> SmoothState:
+        point = Point.of(objective, start)
         return SmoothState(point.gradient_norm, jnp.int32(RUNNING), count(), point)
 
-    def _step(self, problem: Problem, state: SmoothState, context: Context) -> SmoothState:
-        manifold, origin = problem.manifold, state.point
-        hessian = _generalised_hessian(origin.sample, *problem.args)
+    def _step(self, objective: Composite, state: SmoothState, context: Context) -> SmoothState:
+        manifold, origin = objective.manifold, state.point
+        hessian = objective.riemannian_hessian(origin.evaluation)
         shift = origin.gradient_norm / (_REACH * manifold._extent(origin.x))
         krylov = conjugate_gradient(
             lambda v: manifold.to_tangent(origin.x, hessian(v) + shift * v),
@@ -188,12 +183,12 @@ class _ShiftedNewton(SmoothSolver[SmoothState]):
         steepest = tree.scale(-1 / (context.curvature + shift), origin.gradient)
         direction = jnp.where(krylov.solution_square > 0, krylov.solution, steepest)
         search = backtrack(
-            lambda length: trial_along(problem, origin, direction, length),
-            Trial(origin, origin.sample.value, tree.inner(origin.gradient, direction)),
+            lambda length: trial_along(objective, origin, direction, length),
+            Trial(origin, origin.evaluation.value, tree.inner(origin.gradient, direction)),
             1.0,
             decrease=0.1,
             shrink=0.5,
-            noise=value_noise(problem, origin.sample, context),
+            noise=value_noise(objective, origin.evaluation, context),
             active=context.active,
         )
         stats = count(state.stats, evaluations=search.evaluations, inner_iterations=krylov.steps)

@@ -6,15 +6,14 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
-from jaxmanifold.problem import Problem, Sample, evaluate
+from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context
-from jaxmanifold.solvers.composite.base import CompositeState, parts, start_fields
+from jaxmanifold.solvers.composite.base import CompositeState, start_fields
 from jaxmanifold.solvers.composite.descent import (
     ProxGradient,
     inverse_lipschitz,
-    objective,
     objective_noise,
     prox_direction,
     search_along,
@@ -23,8 +22,8 @@ from jaxmanifold.solvers.composite.descent import (
 
 class AManPGState(CompositeState):
     iterate: Array  # the paper's x
-    ahead: Sample  # y
-    anchor: Sample  # z
+    ahead: Evaluation  # y
+    anchor: Evaluation  # z
     anchor_multiplier: Array
     momentum: Array
     step: Array
@@ -53,9 +52,9 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
     period: ArrayLike = number(default=5, at_least=1, integer=True)
     decrease: ArrayLike = number(default=1e-4, above=0, below=1)
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> AManPGState:
-        fields = start_fields(problem, start)
-        safe_step = inverse_lipschitz(problem, start, fields["residual"], context)
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> AManPGState:
+        fields = start_fields(objective, start)
+        safe_step = inverse_lipschitz(objective, start, fields["residual"], context)
         return AManPGState(
             **fields,
             iterate=start.x,
@@ -68,23 +67,23 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
             until_safeguard=jnp.int32(0),
         )
 
-    def _step(self, problem: Problem, state: AManPGState, context: Context) -> AManPGState:
+    def _step(self, objective: Composite, state: AManPGState, context: Context) -> AManPGState:
         due = state.until_safeguard <= 0
         # Under vmap both branches run, so the safeguard's loops must know when they are not due.
         guard = replace(context, active=context.active & due)
-        state = control.cond(due, lambda: self._safeguard(problem, state, guard), lambda: state)
+        state = control.cond(due, lambda: self._safeguard(objective, state, guard), lambda: state)
         running = state.status == RUNNING
-        return tree.where(running, self._accelerate(problem, state, context.active), state)
+        return tree.where(running, self._accelerate(objective, state, context.active), state)
 
-    def _accelerate(self, problem: Problem, state: AManPGState, active: Array) -> AManPGState:
-        manifold, y = parts(problem)[0], state.ahead
-        step = self._metric_step(problem, y, state.step, state.inverse_lipschitz)
-        prox = prox_direction(problem, y, state.multiplier, step, active)
+    def _accelerate(self, objective: Composite, state: AManPGState, active: Array) -> AManPGState:
+        manifold, y = objective.manifold, state.ahead
+        step = self._metric_step(objective, y, state.step, state.inverse_lipschitz)
+        prox = prox_direction(objective, y, state.multiplier, step, active)
         multiplier = state.multiplier + prox.correction
         iterate = manifold._project_nearby(prox.point)
         momentum, weight = _next_momentum(state.momentum)
         back = jnp.where(weight > 0, manifold._unproject(iterate, state.iterate), 0)
-        ahead = evaluate(problem, manifold._project_nearby(iterate - weight * back))
+        ahead = objective.evaluate(manifold._project_nearby(iterate - weight * back))
 
         move = ahead.x - y.x
         change = ahead.gradient - manifold._normal(ahead.x, multiplier) - prox.reduced_gradient
@@ -117,19 +116,26 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
         )
         return tree.where(jnp.isfinite(ahead.value + tree.norm(change)), moved, stayed)
 
-    def _safeguard(self, problem: Problem, state: AManPGState, context: Context) -> AManPGState:
+    def _safeguard(self, objective: Composite, state: AManPGState, context: Context) -> AManPGState:
         z = state.anchor
-        step = self._metric_step(problem, z, state.step, state.inverse_lipschitz)
-        prox = prox_direction(problem, z, state.anchor_multiplier, step, context.active)
+        step = self._metric_step(objective, z, state.step, state.inverse_lipschitz)
+        prox = prox_direction(objective, z, state.anchor_multiplier, step, context.active)
         multiplier = state.anchor_multiplier + prox.correction
         search = search_along(
-            problem, z, prox, multiplier, step, context, decrease=self.decrease, shrink=self.shrink
+            objective,
+            z,
+            prox,
+            multiplier,
+            step,
+            context,
+            decrease=self.decrease,
+            shrink=self.shrink,
         )
-        current, safe = evaluate(problem, state.iterate), search.trial.point
-        lead = search.trial.value - objective(problem, current)
+        current, safe = objective.evaluate(state.iterate), search.trial.point
+        lead = search.trial.value - objective.total(current)
         residual = tree.norm((prox.point - z.x) / step)
         # Where rounding hides which value is lower, the residuals decide.
-        hidden = jnp.abs(lead) <= objective_noise(problem, z, prox, context)
+        hidden = jnp.abs(lead) <= objective_noise(objective, z, prox, context)
         keep = jnp.where(hidden, state.residual < 2 * residual, lead >= 0)
         keep &= (state.momentum > 1) | (lead > 0)
         keep &= tree.all_finite(current) & (search.status == RUNNING)

@@ -1,5 +1,6 @@
 """The adaptive regularised proximal Newton method."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -9,12 +10,12 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.tree import Operator
 from jaxmanifold.manifolds.constrained import Constrained
-from jaxmanifold.problem import Problem, Sample, evaluate, riemannian_hessian
+from jaxmanifold.objective import Composite, Evaluation, Objective
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.result import Status, count
 from jaxmanifold.solvers.base import RUNNING, Context
-from jaxmanifold.solvers.composite.base import CompositeState, parts, start_fields
-from jaxmanifold.solvers.composite.descent import curvature_scale, objective
+from jaxmanifold.solvers.composite.base import CompositeState, start_fields
+from jaxmanifold.solvers.composite.descent import curvature_scale
 from jaxmanifold.solvers.composite.regularized import Regularized, RegularizedState
 from jaxmanifold.solvers.composite.restarted import RestartedProxGradient
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack, change_in_value
@@ -57,23 +58,23 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
     convexity: ArrayLike | None = number(default=None, at_least=0)
     max_inner_steps: ArrayLike = number(default=1000, at_least=1, integer=True)
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> RegularizedState:
-        fields = start_fields(problem, start)
-        scale = curvature_scale(problem, start, fields["residual"], context)
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> RegularizedState:
+        fields = start_fields(objective, start)
+        scale = curvature_scale(objective, start, fields["residual"], context)
         return RegularizedState(
             **fields, base=start, scale=scale, regularization=scale * self.regularization
         )
 
     def _step(
-        self, problem: Problem, state: RegularizedState, context: Context
+        self, objective: Composite, state: RegularizedState, context: Context
     ) -> RegularizedState:
-        manifold, base = parts(problem)[0], state.base
-        hessian = riemannian_hessian(problem, base)
+        manifold, base = objective.manifold, state.base
+        hessian = objective.riemannian_hessian(base)
         if self.convexity is not None:
             state = self._convexify(manifold, hessian, state, self.convexity, context.active)
-        model, centre = _model(problem, base, hessian, state.regularization)
+        model, centre = _model(objective, base, hessian, state.regularization)
         inner = self._minimise(model, centre, state, context)
-        search, ratio = self._search(problem, model, centre, state, inner, context)
+        search, ratio = self._search(objective, model, centre, state, inner, context)
         accepted, regularization = self._judge(ratio, state)
 
         reached, whole = search.trial.point, search.length == 1
@@ -103,25 +104,25 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
 
     def _search(
         self,
-        problem: Problem,
-        model: Problem,
-        centre: Sample,
+        objective: Composite,
+        model: Composite,
+        centre: Evaluation,
         state: RegularizedState,
         inner: CompositeState,
         context: Context,
     ) -> tuple[Search, Array]:
         """The search towards the model's minimum, and the ratio of decreases where it ends."""
-        manifold, base = parts(problem)[0], state.base
+        manifold, base = objective.manifold, state.base
         chord, extent = manifold._project_nearby(inner.x) - base.x, manifold._extent(base.x)
 
-        def trial(sample: Sample, length: ArrayLike) -> Trial:
-            total = sample.gradient + _subgradient_between(state, inner, length)
-            slope = tree.inner(manifold.to_tangent(sample.x, total), chord)
-            return Trial(sample, objective(problem, sample), slope)
+        def trial(evaluation: Evaluation, length: ArrayLike) -> Trial:
+            total = evaluation.gradient + _subgradient_between(state, inner, length)
+            slope = tree.inner(manifold.to_tangent(evaluation.x, total), chord)
+            return Trial(evaluation, objective.total(evaluation), slope)
 
         def attempt(length: Array) -> Trial:
             x = manifold._project_nearby(base.x + length * chord)
-            return trial(evaluate(problem, x), length)
+            return trial(objective.evaluate(x), length)
 
         start, pull = trial(base, 0.0), tree.norm(inner.subgradient)
         start = replace(start, slope=jnp.minimum(start.slope, 0))
@@ -142,8 +143,8 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
             active=context.active & tree.all_finite(chord),
         )
         predicted = change_in_value(
-            replace(start, value=objective(model, centre)),
-            trial(evaluate(model, search.trial.point.x), search.length),
+            replace(start, value=model.total(centre)),
+            trial(model.evaluate(search.trial.point.x), search.length),
             search.length,
             noise,
         )
@@ -151,7 +152,7 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
         return search, jnp.where(still, 1, jnp.where(usable, search.change / predicted, 0))
 
     def _minimise(
-        self, model: Problem, centre: Sample, state: RegularizedState, context: Context
+        self, model: Composite, centre: Evaluation, state: RegularizedState, context: Context
     ) -> CompositeState:
         """The model's minimum, to an accuracy that tightens as the residual falls."""
         solver, extent = RestartedProxGradient(), model.manifold._extent(centre.x)
@@ -212,18 +213,16 @@ def _subgradient_between(start: CompositeState, end: CompositeState, share: Arra
 
 
 def _model(
-    problem: Problem, base: Sample, hessian: Operator, regularization: Array
-) -> tuple[Problem, Sample]:
-    """The subproblem as a problem in Y = R(V), and its sample at Y = X."""
-    manifold = problem.manifold
+    objective: Composite, base: Evaluation, hessian: Operator, regularization: Array
+) -> tuple[Composite, Evaluation]:
+    """The subproblem in Y = R(V), and its evaluation at Y = X."""
+    manifold = objective.manifold
     gradient = manifold.to_tangent(base.x, base.gradient)
 
-    def cost(y: Array) -> Array:
-        return tree.inner(gradient + slope(y), manifold.to_tangent(base.x, y - base.x)) / 2
-
-    def slope(y: Array) -> Array:
+    def value_and_gradient(y: Array) -> tuple[Array, Array]:
         v = manifold.to_tangent(base.x, y - base.x)
-        return gradient + hessian(v) + regularization * v
+        slope = gradient + hessian(v) + regularization * v
+        return tree.inner(gradient + slope, v) / 2, slope
 
-    model = Problem(manifold, cost, regularizer=problem.regularizer, gradient=slope)
-    return model, Sample(base.x, jnp.zeros_like(base.value), gradient)
+    model = Objective(manifold, objective.regularizer, jax.jit(value_and_gradient))
+    return model, Evaluation(base.x, jnp.zeros_like(base.value), gradient)

@@ -6,11 +6,11 @@ from jax.typing import ArrayLike
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
-from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.pytree import number, replace, static
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context
-from jaxmanifold.solvers.composite.base import parts, start_fields
+from jaxmanifold.solvers.composite.base import start_fields
 from jaxmanifold.solvers.composite.descent import (
     candidate_after,
     curvature_scale,
@@ -69,13 +69,13 @@ class ARPQN(Regularized[ARPQNState], kw_only=True):
             window=checks.size("ARPQN's window", self.window, minimum=0),
         )
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> ARPQNState:
-        fields = start_fields(problem, start)
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> ARPQNState:
+        fields = start_fields(objective, start)
         if self.adaptive:
-            scale = curvature_scale(problem, start, fields["residual"], context)
+            scale = curvature_scale(objective, start, fields["residual"], context)
         else:
             # Without σ, a lower base lets the search accept an endless oscillation.
-            scale = 1 / inverse_lipschitz(problem, start, fields["residual"], context)
+            scale = 1 / inverse_lipschitz(objective, start, fields["residual"], context)
         return ARPQNState(
             **fields,
             base=start,
@@ -86,14 +86,14 @@ class ARPQN(Regularized[ARPQNState], kw_only=True):
             heights=jnp.zeros(self.window + 1, scale.dtype),
         )
 
-    def _step(self, problem: Problem, state: ARPQNState, context: Context) -> ARPQNState:
-        (manifold, regularizer), base = parts(problem), state.base
+    def _step(self, objective: Composite, state: ARPQNState, context: Context) -> ARPQNState:
+        manifold, term, base = objective.manifold, objective.term, state.base
         weights = state.metric.diagonal(state.base_curvature, base.x) + state.regularization
-        step = regularizer._capped(1 / weights)
-        prox = prox_direction(problem, base, state.multiplier, step, context.active)
+        step = term._capped(1 / weights)
+        prox = prox_direction(objective, base, state.multiplier, step, context.active)
         multiplier, allowance = state.multiplier + prox.correction, jnp.max(state.heights)
         search = search_along(
-            problem,
+            objective,
             base,
             prox,
             multiplier,
@@ -109,10 +109,10 @@ class ARPQN(Regularized[ARPQNState], kw_only=True):
         if self.adaptive:
             v = search.length * (prox.point - base.x)
             linear = tree.inner(prox.reduced_gradient, v)
-            linear += regularizer.value(base.x + v) - regularizer.value(base.x)
+            linear += term.value(base.x + v) - term.value(base.x)
             # Where rounding hides the first-order change, its bound stands in, as in the search.
-            hidden = jnp.abs(linear) <= objective_noise(problem, base, prox, context)
-            linear = jnp.where(hidden, slope_of(problem, v, step) / search.length, linear)
+            hidden = jnp.abs(linear) <= objective_noise(objective, base, prox, context)
+            linear = jnp.where(hidden, slope_of(objective, v, step) / search.length, linear)
             predicted = linear + tree.inner(v, v / step) / 2
             ratio = jnp.where(predicted < 0, (search.change - allowance) / predicted, 1)
             passed, regularization = self._judge(ratio, state)
@@ -124,7 +124,7 @@ class ARPQN(Regularized[ARPQNState], kw_only=True):
         curvature = self._base_curvature(move, change, state.scale)
         moved = replace(
             state,
-            **candidate_after(problem, base, prox, step, search),
+            **candidate_after(objective, base, prox, step, search),
             base=reached,
             metric=state.metric.remember(move, change, curvature),
             base_curvature=curvature,

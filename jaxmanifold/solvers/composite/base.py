@@ -1,14 +1,13 @@
 """What the composite solvers share."""
 
-from typing import Any, cast
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.manifolds.constrained import Constrained
-from jaxmanifold.problem import Problem, Sample
-from jaxmanifold.regularizers.base import Regularizer, Zero
+from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Solver, State, StateT
 
@@ -25,27 +24,22 @@ class CompositeState(State):
 
 
 class CompositeSolver(Solver[StateT]):
-    def _check(self, problem: Problem) -> None:
-        if not isinstance(problem.manifold, Constrained):
+    def _check(self, objective: Composite) -> None:
+        if not objective.manifold._offers(Constrained):
             raise ValueError(
-                f"{type(self).__name__} takes proximal steps, which {problem.manifold} does not "
+                f"{type(self).__name__} takes proximal steps, which {objective.manifold} does not "
                 f"offer. Leave solver=None, or use a smooth solver such as GBB."
             )
 
 
-def parts(problem: Problem) -> tuple[Constrained, Regularizer]:
-    """The manifold and regularizer of a problem that `CompositeSolver._check` accepted."""
-    return cast(Constrained, problem.manifold), problem.regularizer or Zero()
-
-
-def start_fields(problem: Problem, start: Sample) -> dict[str, Any]:
+def start_fields(objective: Composite, start: Evaluation) -> dict[str, Any]:
     """The fields of `CompositeState` at a start, with the least-squares multiplier."""
-    manifold, regularizer = parts(problem)
-    subgradient = regularizer._nearest_subgradient(start.x, jnp.zeros_like(start.x))
+    manifold, term = objective.manifold, objective.term
+    subgradient = term._nearest_subgradient(start.x, jnp.zeros_like(start.x))
     if subgradient is None:
         subgradient = jnp.zeros_like(start.x)
     total = start.gradient + subgradient
-    multiplier = manifold._pair(start.x, total)
+    multiplier = manifold._normal_part(start.x, total)
     return {
         "residual": tree.norm(total - manifold._normal(start.x, multiplier)),
         "status": jnp.int32(RUNNING),

@@ -5,13 +5,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
+from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.optimality.curvature import first_step, lipschitz_estimate
-from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.proximal.tangent import ProxStep, tangent_prox
 from jaxmanifold.pytree import number, static
-from jaxmanifold.regularizers.base import real_like
 from jaxmanifold.solvers.base import RUNNING, Context, StateT
-from jaxmanifold.solvers.composite.base import CompositeSolver, parts
+from jaxmanifold.solvers.composite.base import CompositeSolver
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack
 
 # The length of a step, as a share of the point's size, up to which its end counts as near.
@@ -26,9 +25,9 @@ class ProxGradient(CompositeSolver[StateT], kw_only=True):
     weight_floor: ArrayLike = number(default=1e-3, above=0)
     shrink: ArrayLike = number(default=0.5, above=0, below=1)
 
-    def _check(self, problem: Problem) -> None:
-        super()._check(problem)
-        if self.weighted and problem.hessian_diagonal is None:
+    def _check(self, objective: Composite) -> None:
+        super()._check(objective)
+        if self.weighted and objective.hessian_diagonal is None:
             raise ValueError(
                 f"{type(self).__name__}(weighted=True) needs the diagonal of the cost's Hessian. "
                 f"Pass hessian_diagonal to Problem, or leave weighted=False."
@@ -40,37 +39,41 @@ class ProxGradient(CompositeSolver[StateT], kw_only=True):
         return jnp.ones_like(inverse_lipschitz) if self.weighted else inverse_lipschitz
 
     def _metric_step(
-        self, problem: Problem, sample: Sample, step: Array, inverse_lipschitz: Array
+        self, objective: Composite, evaluation: Evaluation, step: Array, inverse_lipschitz: Array
     ) -> Array:
         """`step`, over the weight max(diagonal of the Riemannian Hessian, floor) if that is on."""
-        (manifold, regularizer), x = parts(problem), sample.x
-        if not self.weighted or problem.hessian_diagonal is None:
-            return regularizer._capped(step)
-        flat = real_like(problem.hessian_diagonal(x, *problem.args), x)
-        bending = manifold._normal_diagonal(manifold._pair(x, sample.gradient))
+        manifold, term, x = objective.manifold, objective.term, evaluation.x
+        if not self.weighted or objective.hessian_diagonal is None:
+            return term._capped(step)
+        flat = objective.hessian_diagonal(x)
+        bending = manifold._normal_diagonal(manifold._normal_part(x, evaluation.gradient))
         weight = jnp.fmax(flat - bending, self.weight_floor / inverse_lipschitz)
-        return regularizer._capped(step / weight)
+        return term._capped(step / weight)
 
 
-def curvature_scale(problem: Problem, start: Sample, residual: Array, context: Context) -> Array:
+def curvature_scale(
+    objective: Composite, start: Evaluation, residual: Array, context: Context
+) -> Array:
     """A positive curvature in the cost's units: what a paper's constant 1 has to become."""
-    return 1 / first_step(context.curvature, residual, problem.manifold._extent(start.x))
+    return 1 / first_step(context.curvature, residual, objective.manifold._extent(start.x))
 
 
-def inverse_lipschitz(problem: Problem, start: Sample, residual: Array, context: Context) -> Array:
+def inverse_lipschitz(
+    objective: Composite, start: Evaluation, residual: Array, context: Context
+) -> Array:
     """1/L. The Riemannian curvature counts too, since a linear cost has L = 0."""
-    curvature = jnp.maximum(lipschitz_estimate(problem, start, context.active), context.curvature)
-    return first_step(curvature, residual, problem.manifold._extent(start.x))
+    curvature = jnp.maximum(lipschitz_estimate(objective, start, context.active), context.curvature)
+    return first_step(curvature, residual, objective.manifold._extent(start.x))
 
 
 def prox_direction(
-    problem: Problem, origin: Sample, multiplier: Array, step: Array, active: Array | bool
+    objective: Composite, origin: Evaluation, multiplier: Array, step: Array, active: Array | bool
 ) -> ProxStep:
     """A tangent prox step whose error changes the objective by much less than the step does."""
-    manifold, regularizer = parts(problem)
+    manifold, term = objective.manifold, objective.term
     return tangent_prox(
         manifold,
-        regularizer,
+        term,
         origin.x,
         origin.gradient - manifold._normal(origin.x, multiplier),
         step,
@@ -80,27 +83,25 @@ def prox_direction(
     )
 
 
-def objective(problem: Problem, sample: Sample) -> Array:
-    return sample.value + parts(problem)[1].value(sample.x)
-
-
-def objective_noise(problem: Problem, origin: Sample, prox: ProxStep, context: Context) -> Array:
+def objective_noise(
+    objective: Composite, origin: Evaluation, prox: ProxStep, context: Context
+) -> Array:
     """Rounding, plus the effect of retracting away what `prox` has outside the tangent space."""
     size = tree.norm(origin.gradient) + tree.norm(prox.reduced_gradient)
-    extent = problem.manifold._extent(origin.x)
-    rounding = context.noise(objective(problem, origin), size * extent, extent)
+    extent = objective.manifold._extent(origin.x)
+    rounding = context.noise(objective.total(origin), size * extent, extent)
     return rounding + 2 * size * tree.norm(prox.normal_part)
 
 
-def slope_of(problem: Problem, v: Array, step: Array) -> Array:
+def slope_of(objective: Composite, v: Array, step: Array) -> Array:
     """A bound on the objective's slope along the prox step `v`: −‖V‖²/t for a convex term."""
-    concavity = 0.5 / parts(problem)[1]._capped(jnp.full((), jnp.inf, step.dtype))
+    concavity = 0.5 / objective.term._capped(jnp.full((), jnp.inf, step.dtype))
     return -tree.inner(v, v * (1 / step - concavity))
 
 
 def search_along(
-    problem: Problem,
-    origin: Sample,
+    objective: Composite,
+    origin: Evaluation,
     prox: ProxStep,
     multiplier: Array,
     step: Array,
@@ -111,33 +112,33 @@ def search_along(
     allowance: ArrayLike = 0.0,
 ) -> Search:
     """Backtrack until the objective falls by decrease·α·‖V‖²/t. The trials' points are samples."""
-    manifold, _ = parts(problem)
+    manifold = objective.manifold
     v = prox.point - origin.x
-    slope = slope_of(problem, v, step)
+    slope = slope_of(objective, v, step)
 
     def attempt(length: Array) -> Trial:
-        sample = evaluate(problem, manifold.retract(origin.x, length * v))
-        reduced_gradient = sample.gradient - manifold._normal(sample.x, multiplier)
+        evaluation = objective.evaluate(manifold.retract(origin.x, length * v))
+        reduced_gradient = evaluation.gradient - manifold._normal(evaluation.x, multiplier)
         rise = tree.inner(reduced_gradient - prox.reduced_gradient, v)
-        return Trial(sample, objective(problem, sample), slope + rise)
+        return Trial(evaluation, objective.total(evaluation), slope + rise)
 
     return backtrack(
         attempt,
-        Trial(origin, objective(problem, origin), slope),
+        Trial(origin, objective.total(origin), slope),
         1.0,
         decrease=decrease,
         shrink=shrink,
-        noise=objective_noise(problem, origin, prox, context),
+        noise=objective_noise(objective, origin, prox, context),
         active=context.active,
         allowance=allowance,
     )
 
 
 def candidate_after(
-    problem: Problem, origin: Sample, prox: ProxStep, step: Array, search: Search
+    objective: Composite, origin: Evaluation, prox: ProxStep, step: Array, search: Search
 ) -> dict[str, Array]:
     """The point to report after a search along `prox`, with its subgradient and residual."""
-    manifold, reached = parts(problem)[0], search.trial.point
+    manifold, reached = objective.manifold, search.trial.point
     subgradient, failed = prox.subgradient(origin.x, step), search.status != RUNNING
     # The prox point has the zeros, but may lie outside the cost's domain or far uphill.
     far = prox.length > _NEAR * manifold._extent(origin.x)

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.pytree import number, static
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.composite.base import CompositeState, parts, start_fields
+from jaxmanifold.solvers.composite.base import CompositeState, start_fields
 from jaxmanifold.solvers.composite.descent import (
     ProxGradient,
     candidate_after,
@@ -19,7 +19,7 @@ from jaxmanifold.solvers.composite.descent import (
 
 
 class ManPGState(CompositeState):
-    base: Sample
+    base: Evaluation
     step: Array
     inverse_lipschitz: Array
 
@@ -43,20 +43,20 @@ class ManPG(ProxGradient[ManPGState], kw_only=True):
     adaptive: bool = static(default=False, choices=(False, True))
     growth: ArrayLike = number(default=1.01, at_least=1)
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> ManPGState:
-        fields = start_fields(problem, start)
-        safe_step = inverse_lipschitz(problem, start, fields["residual"], context)
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> ManPGState:
+        fields = start_fields(objective, start)
+        safe_step = inverse_lipschitz(objective, start, fields["residual"], context)
         return ManPGState(
             **fields, base=start, step=self._first_step(safe_step), inverse_lipschitz=safe_step
         )
 
-    def _step(self, problem: Problem, state: ManPGState, context: Context) -> ManPGState:
+    def _step(self, objective: Composite, state: ManPGState, context: Context) -> ManPGState:
         base = state.base
-        step = self._metric_step(problem, base, state.step, state.inverse_lipschitz)
-        prox = prox_direction(problem, base, state.multiplier, step, context.active)
+        step = self._metric_step(objective, base, state.step, state.inverse_lipschitz)
+        prox = prox_direction(objective, base, state.multiplier, step, context.active)
         multiplier = state.multiplier + prox.correction
         search = search_along(
-            problem, base, prox, multiplier, step, context, decrease=0.5, shrink=self.shrink
+            objective, base, prox, multiplier, step, context, decrease=0.5, shrink=self.shrink
         )
         next_step = state.step
         if self.adaptive:
@@ -64,11 +64,11 @@ class ManPG(ProxGradient[ManPGState], kw_only=True):
                 self._first_step(state.inverse_lipschitz), state.step / self.growth
             )
             # A step that the term cuts throughout must not grow on unseen.
-            cut = jnp.all(step == parts(problem)[1]._capped(step * self.growth))
+            cut = jnp.all(step == objective.term._capped(step * self.growth))
             longer = jnp.where(cut, state.step, state.step * self.growth)
             next_step = jnp.where(search.length == 1, longer, shorter)
         return ManPGState(
-            **candidate_after(problem, base, prox, step, search),
+            **candidate_after(objective, base, prox, step, search),
             status=search.status,
             stats=count(
                 state.stats, evaluations=search.evaluations, inner_iterations=prox.iterations

@@ -13,16 +13,14 @@ from jax.typing import ArrayLike
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.dense import safe_divide
+from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.optimality.certificate import tangent_residual
-from jaxmanifold.problem import Problem, Sample, euclidean_hessian, evaluate, precondition
 from jaxmanifold.proximal.joint import into_domain, joint_jacobian, joint_prox
 from jaxmanifold.pytree import number
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.composite.base import parts
-from jaxmanifold.solvers.composite.descent import objective
-from jaxmanifold.solvers.composite.proxgd import (
-    Iterate,
+from jaxmanifold.solvers.composite.joint_base import (
+    CertifiedPoint,
     JointSolver,
     JointState,
     bounded_step,
@@ -70,23 +68,26 @@ class ProxSSN(JointSolver[ProxSSNState], kw_only=True):
     slack: ArrayLike = number(default=1e-6, at_least=0)
     slack_power: ArrayLike = number(default=0.5, above=0)
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> ProxSSNState:
-        fields = joint_start(problem, start, context)
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> ProxSSNState:
+        fields = joint_start(objective, start, context)
         damping = jnp.asarray(self.damping, fields["step"].dtype)
         return ProxSSNState(**fields, damping=damping, record=fields["residual"])
 
-    def _step(self, problem: Problem, state: ProxSSNState, context: Context) -> ProxSSNState:
-        manifold, regularizer = parts(problem)
-        here, extent = state.point.sample, manifold._extent(state.point.sample.x)
-        step = bounded_step(problem, here, state.step, 1.0)
+    def _step(self, objective: Composite, state: ProxSSNState, context: Context) -> ProxSSNState:
+        manifold, term = objective.manifold, objective.term
+        here, extent = state.point.evaluation, manifold._extent(state.point.evaluation.x)
+        step = bounded_step(objective, here, state.step, 1.0)
 
-        z, length, products = _newton_point(problem, here, step, extent / state.damping, context)
-        there = evaluate(problem, z)
-        image, subgradient = joint_prox(manifold, regularizer, z - step * there.gradient, step)
-        newton, residual = Iterate.of(problem, there, subgradient), tree.norm(z - image) / step
+        z, length, products = _newton_point(objective, here, step, extent / state.damping, context)
+        there = objective.evaluate(z)
+        image, subgradient = joint_prox(manifold, term, z - step * there.gradient, step)
+        newton, residual = (
+            CertifiedPoint.of(objective, there, subgradient),
+            tree.norm(z - image) / step,
+        )
 
-        noise = iterate_noise(problem, state.point, context)
-        change = _change(problem, state.point, newton, noise)
+        noise = iterate_noise(objective, state.point, context)
+        change = _change(objective, state.point, newton, noise)
         share = residual / state.record
         slack = self.slack * extent * state.record * share**self.slack_power
         contracts = (share <= self.contraction) & (change <= slack + noise)
@@ -95,29 +96,33 @@ class ProxSSN(JointSolver[ProxSSNState], kw_only=True):
         damping = jnp.where(accepted, _RELAX * state.damping, tightened)
 
         origin = tree.where(accepted, newton, state.point)
-        search = search_prox_step(problem, origin, step, context, decrease=0.1, shrink=0.5)
+        search = search_prox_step(objective, origin, step, context, decrease=0.1, shrink=0.5)
         point = search.trial.point
         return ProxSSNState(
             residual=point.stationarity,
             status=search.status,
             stats=count(state.stats, evaluations=1 + search.evaluations, inner_iterations=products),
             point=point,
-            step=_next_step(origin.sample, point.sample, search.length),
+            step=_next_step(origin.evaluation, point.evaluation, search.length),
             damping=jnp.clip(damping, _LEAST_DAMPING, 1 / tree.epsilon(z)),
             record=jnp.where(contracts, residual, state.record),
         )
 
 
 def _newton_point(
-    problem: Problem, sample: Sample, step: Array, radius: Array, context: Context
+    objective: Composite, evaluation: Evaluation, step: Array, radius: Array, context: Context
 ) -> tuple[Array, Array, Array]:
     """The projected Newton point, the length of the step to it, and the Hessian products used."""
-    manifold, regularizer = parts(problem)
-    x, v, extent = sample.x, sample.x - step * sample.gradient, manifold._extent(sample.x)
-    y, _ = joint_prox(manifold, regularizer, v, step)
+    manifold, term = objective.manifold, objective.term
+    x, v, extent = (
+        evaluation.x,
+        evaluation.x - step * evaluation.gradient,
+        manifold._extent(evaluation.x),
+    )
+    y, _ = joint_prox(manifold, term, v, step)
     jacobian, hessian = (
-        joint_jacobian(manifold, regularizer, v, step),
-        euclidean_hessian(problem, x),
+        joint_jacobian(manifold, term, v, step),
+        objective.euclidean_hessian(x),
     )
     size = tree.norm(x - y)
     diagonal = 1 + size / radius
@@ -128,8 +133,8 @@ def _newton_point(
         return jacobian(diagonal * w - inside + step * hessian(inside))
 
     def smooth(r: Array) -> Array:
-        plain = problem.preconditioner is None
-        return r if plain else jacobian(precondition(problem, y, jacobian(r)))
+        plain = objective.preconditioner is None
+        return r if plain else jacobian(objective.precondition(y, jacobian(r)))
 
     forcing = jnp.minimum(0.3, 10 * jnp.sqrt(size / extent))
     enough = jnp.maximum(0.1 * step * context.tol, 0.1 * tree.epsilon(x) * tree.norm(x))
@@ -146,23 +151,25 @@ def _newton_point(
     room = jnp.maximum(radius - tree.norm(d), 0)
     d = jnp.where(krylov.curvature < 0, d + safe_divide(room, tree.norm(escape)) * escape, d)
     length = tree.norm(d)
-    z = regularizer._stop_at_kinks(y, x + jnp.minimum(1, radius / length) * d)
-    z = into_domain(manifold, regularizer, manifold.project(z))
+    z = term._stop_at_kinks(y, x + jnp.minimum(1, radius / length) * d)
+    z = into_domain(manifold, term, manifold.project(z))
     return z, jnp.minimum(length, radius), krylov.steps + 1
 
 
-def _change(problem: Problem, start: Iterate, end: Iterate, noise: Array) -> Array:
+def _change(
+    objective: Composite, start: CertifiedPoint, end: CertifiedPoint, noise: Array
+) -> Array:
     """The change in the objective, also where rounding hides it. NaN if `end` is not finite."""
 
-    def on_chord(point: Iterate) -> Trial:
-        residual = tangent_residual(problem.manifold, point.sample, point.subgradient)
-        slope = tree.inner(residual, end.sample.x - start.sample.x)
-        return Trial(None, objective(problem, point.sample), slope)
+    def on_chord(point: CertifiedPoint) -> Trial:
+        residual = tangent_residual(objective.manifold, point.evaluation, point.subgradient)
+        slope = tree.inner(residual, end.evaluation.x - start.evaluation.x)
+        return Trial(None, objective.total(point.evaluation), slope)
 
     return change_in_value(on_chord(start), on_chord(end), 1.0, noise)
 
 
-def _next_step(before: Sample, after: Sample, step: Array) -> Array:
+def _next_step(before: Evaluation, after: Evaluation, step: Array) -> Array:
     """Towards the inverse of the curvature that a proximal gradient step has met."""
     inverse = tree.norm(after.x - before.x) / tree.norm(after.gradient - before.gradient)
     return jnp.where(jnp.isnan(inverse), step, jnp.clip(inverse, step / 2, 2 * step))

@@ -7,14 +7,14 @@ from jax.typing import ArrayLike
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
-from jaxmanifold.problem import Sample
+from jaxmanifold.objective import Evaluation
 from jaxmanifold.pytree import number
 from jaxmanifold.solvers.base import StateT
 from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState
 
 
 class RegularizedState(CompositeState):
-    base: Sample
+    base: Evaluation
     scale: Array  # the curvature at the start, which stands for the paper's 1
     regularization: Array
 

@@ -17,15 +17,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmanifold.linalg import tree
+from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.optimality.curvature import first_step
-from jaxmanifold.problem import Problem, Sample, evaluate
 from jaxmanifold.proximal.tangent import tangent_prox
 from jaxmanifold.result import Status, count
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.composite.base import (
     CompositeSolver,
     CompositeState,
-    parts,
     start_fields,
 )
 
@@ -53,9 +52,11 @@ class RestartedState(CompositeState):
 class RestartedProxGradient(CompositeSolver[RestartedState]):
     """It has no options, and is not exported, so that the default is free to change."""
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> RestartedState:
-        manifold, _ = parts(problem)
-        fields = start_fields(problem, start)
+    _runs_transposed = True
+
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> RestartedState:
+        manifold = objective.manifold
+        fields = start_fields(objective, start)
         return RestartedState(
             **fields,
             base=start.x,
@@ -67,15 +68,17 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
             rejections=jnp.int32(0),
         )
 
-    def _step(self, problem: Problem, state: RestartedState, context: Context) -> RestartedState:
-        manifold, regularizer = parts(problem)
-        base, step = state.base, regularizer._capped(state.step)
+    def _step(
+        self, objective: Composite, state: RestartedState, context: Context
+    ) -> RestartedState:
+        manifold, term = objective.manifold, objective.term
+        base, step = state.base, term._capped(state.step)
         share = _inexactness(state)
         coasting = jnp.where(state.momentum > 1, (1 / _LOOK_AHEAD - 1) / step, 0)
         push = coasting * (base - state.x)
         prox = tangent_prox(
             manifold,
-            regularizer,
+            term,
             base,
             state.reduced_gradient - push,
             step,
@@ -89,7 +92,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
         momentum = jnp.where(descent < 0, 1, state.momentum)
         weight = jnp.where(momentum > 1, _LOOK_AHEAD * momentum / (momentum + 2), 0)
         extrapolated = (1 + weight) * prox.point - weight * state.x
-        ahead = evaluate(problem, manifold._project_nearby(extrapolated))
+        ahead = objective.evaluate(manifold._project_nearby(extrapolated))
         reduced_gradient = ahead.gradient - manifold._normal(ahead.x, multiplier)
 
         # Curvature along the move, once from gradients and once from values. Values catch a

@@ -8,12 +8,12 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
-from jaxmanifold.problem import Problem, Sample, evaluate
+from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.proximal.tangent import ProxStep, tangent_prox
 from jaxmanifold.pytree import number, replace, static
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState, parts, start_fields
+from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState, start_fields
 from jaxmanifold.solvers.composite.descent import candidate_after, curvature_scale, slope_of
 from jaxmanifold.solvers.parts.backtracking import Reference, Search, Trial, backtrack
 
@@ -25,7 +25,7 @@ _MEMORY = 0.85  # of the nonmonotone safeguard
 class SLPGState(CompositeState):
     """`multiplier` holds only the part of Λ beyond sym(Xᴴ∇f), which is the part to warm-start."""
 
-    base: Sample  # X, off the manifold by about the fourth power of the last step
+    base: Evaluation  # X, off the manifold by about the fourth power of the last step
     step: Array
     reference: Reference
 
@@ -57,30 +57,32 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
     step_rule: str = static(default="long", choices=("long", "short"))
     max_inner_steps: ArrayLike = number(default=10, at_least=1, integer=True)
 
-    def _check(self, problem: Problem) -> None:
-        super()._check(problem)
-        if self.multiplier == "explicit" and not _has_explicit_multiplier(problem):
+    def _check(self, objective: Composite) -> None:
+        super()._check(objective)
+        if self.multiplier == "explicit" and not _has_explicit_multiplier(objective):
             raise ValueError(
-                f"SLPG's multiplier has no closed form for {type(problem.regularizer).__name__}, "
+                f"SLPG's multiplier has no closed form for {type(objective.regularizer).__name__}, "
                 f"only for L21 or no term. Leave multiplier='auto'."
             )
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> SLPGState:
-        fields = start_fields(problem, start)
-        fields["multiplier"] = parts(problem)[0]._pair(start.x, fields["subgradient"])
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> SLPGState:
+        fields = start_fields(objective, start)
+        fields["multiplier"] = objective.manifold._normal_part(start.x, fields["subgradient"])
         return SLPGState(
             **fields,
             base=start,
-            step=1 / curvature_scale(problem, start, fields["residual"], context),
+            step=1 / curvature_scale(objective, start, fields["residual"], context),
             reference=Reference.start(start.value),
         )
 
-    def _step(self, problem: Problem, state: SLPGState, context: Context) -> SLPGState:
-        (manifold, regularizer), base = parts(problem), state.base
-        step = regularizer._capped(state.step)
-        smooth_part = manifold._pair(base.x, base.gradient)
-        prox, multiplier = self._tangential_step(problem, state, smooth_part, step, context.active)
-        search = _search(problem, state, prox, multiplier, step, context)
+    def _step(self, objective: Composite, state: SLPGState, context: Context) -> SLPGState:
+        manifold, term, base = objective.manifold, objective.term, state.base
+        step = term._capped(state.step)
+        smooth_part = manifold._normal_part(base.x, base.gradient)
+        prox, multiplier = self._tangential_step(
+            objective, state, smooth_part, step, context.active
+        )
+        search = _search(objective, state, prox, multiplier, step, context)
         reached = search.trial.point
 
         move = reached.x - base.x
@@ -94,7 +96,7 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
         # A linear cost has no curvature to set the step, so the point's size does.
         longest = step * jnp.minimum(manifold._extent(base.x) / prox.length, 1e3)
 
-        candidate = candidate_after(problem, base, prox, step, search)
+        candidate = candidate_after(objective, base, prox, step, search)
         candidate["residual"] += context.curvature * tree.norm(prox.normal_part)
         return SLPGState(
             **candidate,
@@ -109,19 +111,19 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
         )
 
     def _tangential_step(
-        self, problem: Problem, state: SLPGState, smooth_part: Array, step: Array, active: Array
+        self, objective: Composite, state: SLPGState, smooth_part: Array, step: Array, active: Array
     ) -> tuple[ProxStep, Array]:
         """The prox step, and its whole multiplier."""
-        (manifold, regularizer), x = parts(problem), state.base.x
-        explicit = self.multiplier in ("auto", "explicit") and _has_explicit_multiplier(problem)
+        manifold, term, x = objective.manifold, objective.term, state.base.x
+        explicit = self.multiplier in ("auto", "explicit") and _has_explicit_multiplier(objective)
         multiplier = smooth_part + state.multiplier
         if explicit:
-            subgradient = cast(Array, regularizer._nearest_subgradient(x, jnp.zeros_like(x)))
-            multiplier = smooth_part + manifold._pair(x, subgradient)
+            subgradient = cast(Array, term._nearest_subgradient(x, jnp.zeros_like(x)))
+            multiplier = smooth_part + manifold._normal_part(x, subgradient)
 
         def at(correction: Array, iterations: Array) -> ProxStep:
             reduced = state.base.gradient - manifold._normal(x, multiplier + correction)
-            return ProxStep.at(manifold, regularizer, x, step, reduced, correction, iterations)
+            return ProxStep.at(manifold, term, x, step, reduced, correction, iterations)
 
         def tolerance(length: Array) -> Array:
             return _INEXACTNESS * jnp.minimum(length, 0.3)
@@ -141,7 +143,7 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
         if not explicit and self.multiplier != "fixed_point":
             newton = tangent_prox(
                 manifold,
-                regularizer,
+                term,
                 x,
                 prox.reduced_gradient,
                 step,
@@ -153,13 +155,13 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
         return prox, multiplier
 
 
-def _has_explicit_multiplier(problem: Problem) -> bool:
+def _has_explicit_multiplier(objective: Composite) -> bool:
     """Xᴴ∂h(X) is then a single matrix, since a zero row of X hides its row of the subgradient."""
-    return problem.regularizer is None or problem.regularizer._kind == "row_norms"
+    return objective.regularizer is None or objective.regularizer._kind == "row_norms"
 
 
 def _search(
-    problem: Problem,
+    objective: Composite,
     state: SLPGState,
     prox: ProxStep,
     multiplier: Array,
@@ -171,22 +173,22 @@ def _search(
     Objective values at infeasible points do not compare. A trial is judged by the decrease that
     the prox step promises, plus the excess of the cost's Lagrangian over its linearisation.
     """
-    manifold, base = parts(problem)[0], state.base
+    manifold, base = objective.manifold, state.base
     v, extent = prox.point - base.x, manifold._extent(base.x)
-    slope = slope_of(problem, v, step)
+    slope = slope_of(objective, v, step)
 
     def attempt(length: Array) -> Trial:
         y = base.x + length * v
-        sample = evaluate(problem, y - manifold._normal(y, manifold._violation(y) / 2))
-        move = sample.x - base.x
+        evaluation = objective.evaluate(y - manifold._normal(y, manifold._violation(y) / 2))
+        move = evaluation.x - base.x
         bending = manifold._normal(move, multiplier)
-        excess = sample.value - base.value - tree.inner(base.gradient + bending / 2, move)
-        rise = tree.inner(sample.gradient - base.gradient - bending, v)
-        return Trial(sample, length * slope + excess, slope + rise)
+        excess = evaluation.value - base.value - tree.inner(base.gradient + bending / 2, move)
+        rise = tree.inner(evaluation.gradient - base.gradient - bending, v)
+        return Trial(evaluation, length * slope + excess, slope + rise)
 
     # The normal step contracts only while ‖YᴴY − I‖ stays below about ½.
     reach = jnp.minimum(
-        0.1 / tree.norm(prox.normal_part), jnp.sqrt(0.3 / tree.norm(manifold._pair(v, v)))
+        0.1 / tree.norm(prox.normal_part), jnp.sqrt(0.3 / tree.norm(manifold._normal_part(v, v)))
     )
     size = tree.norm(base.gradient) + tree.norm(prox.reduced_gradient)
     # The paper's merit function credits the normal step with the violation that it removes.

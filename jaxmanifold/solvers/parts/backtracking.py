@@ -65,7 +65,7 @@ def change_in_value(origin: Trial, trial: Trial, length: ArrayLike, noise: Array
     return jnp.where(jnp.isfinite(trial.value + trial.slope), change, jnp.nan)
 
 
-class Probe(Struct):
+class StepRecord(Struct):
     """What is known of one step along a curve."""
 
     length: Array
@@ -73,7 +73,7 @@ class Probe(Struct):
     slope: Array  # at its end
 
 
-def contradicts(slope: Array, longer: Probe, shorter: Probe, noise: Array) -> Array:
+def contradicts(slope: Array, longer: StepRecord, shorter: StepRecord, noise: Array) -> Array:
     """Whether `slope`, at the origin, cannot be that of the cost.
 
     So it is if the cost rose just beyond a step over which the slope is still unchanged.
@@ -117,8 +117,10 @@ def backtrack(
         length = jnp.where(first, last.length, shrink * last.length)
         trial = attempt(length)
         change = change_in_value(origin, trial, length, noise)
-        longer = Probe(last.length, last.change, last.trial.slope)
-        contradicted = contradicts(origin.slope, longer, Probe(length, change, trial.slope), noise)
+        longer = StepRecord(last.length, last.change, last.trial.slope)
+        contradicted = contradicts(
+            origin.slope, longer, StepRecord(length, change, trial.slope), noise
+        )
         return last.then(trial, length, change, contradicted)
 
     search = control.while_loop(unfinished, shorten, Search.start(origin, length))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.backend.programs import UNLIMITED
-from jaxmanifold.problem import Problem
+from jaxmanifold.objective import Objective
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.result import Stats
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, StateT
@@ -31,7 +31,7 @@ def work_between(before: Stats, after: Stats) -> Array:
 
 def iterate(
     solver: Solver[StateT],
-    problem: Problem,
+    objective: Objective,
     state: StateT,
     context: Context,
     *,
@@ -53,7 +53,7 @@ def iterate(
 
     def step(last: Stretch[StateT]) -> Stretch[StateT]:
         # Under vmap this body also runs for members that have finished.
-        state = solver._step(problem, last.state, replace(context, active=unfinished(last)))
+        state = solver._step(objective, last.state, replace(context, active=unfinished(last)))
         return Stretch(
             state,
             last.steps + 1,

@@ -11,8 +11,8 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.pytree import Struct
 from jaxmanifold.solvers.base import RUNNING
 from jaxmanifold.solvers.parts.backtracking import (
-    Probe,
     Search,
+    StepRecord,
     Trial,
     change_in_value,
     contradicts,
@@ -26,8 +26,8 @@ _PATIENCE = 10
 
 class _Bracket(Struct):
     search: Search
-    short: Probe
-    long: Probe  # of infinite length until a step overshoots
+    short: StepRecord
+    long: StepRecord  # of infinite length until a step overshoots
     next_length: Array
     accepted: Array
 
@@ -47,7 +47,7 @@ def wolfe_search(
     def refine(last: _Bracket) -> _Bracket:
         length = last.next_length
         trial = attempt(length)
-        probe = Probe(length, change_in_value(origin, trial, length, noise), trial.slope)
+        probe = StepRecord(length, change_in_value(origin, trial, length, noise), trial.slope)
         contradicted = contradicts(origin.slope, last.long, probe, noise)
         search = last.search.then(trial, length, probe.change, contradicted)
 
@@ -64,7 +64,10 @@ def wolfe_search(
 
     search = Search.start(origin, jnp.minimum(length, longest))
     nought = jnp.zeros_like(origin.value)
-    zero, unknown = Probe(nought, nought, origin.slope), Probe(nought + jnp.inf, nought, nought)
+    zero, unknown = (
+        StepRecord(nought, nought, origin.slope),
+        StepRecord(nought + jnp.inf, nought, nought),
+    )
     end = control.while_loop(
         lambda last: active & (last.search.status == RUNNING) & ~last.accepted,
         refine,
@@ -73,14 +76,14 @@ def wolfe_search(
     return end.search.unless_failed(origin)
 
 
-def _extrapolate(near: Probe, far: Probe) -> Array:
+def _extrapolate(near: StepRecord, far: StepRecord) -> Array:
     """Where the slope would vanish if it went on rising as it has, within reason."""
     rise = jnp.maximum(far.slope - near.slope, 0)
     root = far.length - far.slope / rise * (far.length - near.length)
     return jnp.clip(root, 1.1 * far.length, 20 * far.length)
 
 
-def _interpolate(short: Probe, long: Probe) -> Array:
+def _interpolate(short: StepRecord, long: StepRecord) -> Array:
     """The minimum of the cubic that fits both ends, kept away from them."""
     width = long.length - short.length
     # In units of the first slope, so that no square overflows: the cubic is −u + b·u² + c·u³.

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.problem import Problem, Sample, precondition
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.backtracking import Trial
@@ -33,34 +33,36 @@ class AdaGBB(GBB, kw_only=True):
 
     floor: ArrayLike = number(default=1e-6, above=0)
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> GBBState:
-        state = super()._init(problem, start, context)
+    def _init(self, objective: Objective, start: Evaluation, context: Context) -> GBBState:
+        state = super()._init(objective, start, context)
         point = state.point
         squares = jax.tree.map(abs_squared, point.gradient)
-        scaled = self._scaled(problem, point.x, squares, tree.scale(-1, point.gradient))
-        direction, slope = descent_along(problem, point, scaled)
-        length = first_length(problem, point, direction, context)
-        return replace(state, direction=direction, slope=slope, length=length, squares=squares)
+        scaled = self._scaled(objective, point.x, squares, tree.scale(-1, point.gradient))
+        direction, slope = descent_along(objective, point, scaled)
+        length = first_length(objective, point, direction, context)
+        return replace(state, direction=direction, slope=slope, length=length, metric=squares)
 
-    def _turn(self, problem: Problem, state: GBBState, end: Trial) -> tuple[GBBState, Array, Array]:
-        manifold, origin, point = problem.manifold, state.point, end.point
-        squares = tree.add(state.squares, jax.tree.map(abs_squared, point.gradient))
+    def _turn(
+        self, objective: Objective, state: GBBState, end: Trial
+    ) -> tuple[GBBState, Array, Array]:
+        manifold, origin, point = objective.manifold, state.point, end.point
+        squares = tree.add(state.metric, jax.tree.map(abs_squared, point.gradient))
         # The BB formulas hold in any fixed metric, so both gradients are scaled by the new one.
         before = manifold.transport(origin.x, point.x, origin.gradient)
         change = tree.subtract(point.gradient, before)
         # One call for both: two independent LAPACK calls in a preconditioner can deadlock on CPU.
         both = jax.tree.map(lambda g, y: jnp.stack([-g, y]), point.gradient, change)
-        both = jax.vmap(lambda v: self._scaled(problem, point.x, squares, v))(both)
-        direction, slope = descent_along(problem, point, jax.tree.map(lambda v: v[0], both))
+        both = jax.vmap(lambda v: self._scaled(objective, point.x, squares, v))(both)
+        direction, slope = descent_along(objective, point, jax.tree.map(lambda v: v[0], both))
         yy = manifold.inner(point.x, change, jax.tree.map(lambda v: v[1], both))
         sy = jnp.abs(end.slope - state.slope)
-        turned = replace(state, direction=direction, slope=slope, squares=squares)
+        turned = replace(state, direction=direction, slope=slope, metric=squares)
         return turned, -state.slope / sy, sy / yy
 
-    def _scaled(self, problem: Problem, x: Tree, squares: Tree, v: Tree) -> Tree:
+    def _scaled(self, objective: Objective, x: Tree, squares: Tree, v: Tree) -> Tree:
         peak = tree.largest_entry(squares)
         roots = jax.tree.map(lambda s: jnp.sqrt(jax.lax.rsqrt(s / peak + self.floor)), squares)
         half = jax.tree.map(jnp.multiply, roots, v)
-        if problem.preconditioner is not None:
-            half = precondition(problem, x, problem.manifold.to_tangent(x, half))
-        return problem.manifold.to_tangent(x, jax.tree.map(jnp.multiply, roots, half))
+        if objective.preconditioner is not None:
+            half = objective.precondition(x, objective.manifold.to_tangent(x, half))
+        return objective.manifold.to_tangent(x, jax.tree.map(jnp.multiply, roots, half))

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
-from jaxmanifold.problem import Problem, Sample, euclidean_hessian, evaluate, precondition
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import Struct, number, replace, static
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
@@ -78,38 +79,38 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
     max_inner_steps: ArrayLike = number(default=500, at_least=1, integer=True)
     subproblem: str = static(default="cg", choices=("cg", "gbb"))
 
-    def _check(self, problem: Problem) -> None:
-        super()._check(problem)
-        if self.subproblem == "gbb" and not problem.manifold._embedded:
+    def _check(self, objective: Objective) -> None:
+        super()._check(objective)
+        if self.subproblem == "gbb" and not objective.manifold._embedded:
             raise ValueError(
-                f"ARNT(subproblem='gbb') is not defined on {problem.manifold}, which does not "
+                f"ARNT(subproblem='gbb') is not defined on {objective.manifold}, which does not "
                 f"take its metric and its points from the space around it. Use ARNT()."
             )
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> ARNTState:
-        point = Point.of(problem, start)
-        far = point.gradient_norm > _warm(problem, point, context)
+    def _init(self, objective: Objective, start: Evaluation, context: Context) -> ARNTState:
+        point = Point.of(objective, start)
+        far = point.gradient_norm > _warm(objective, point, context)
         return ARNTState(
             **starting_at(point),
             largest_gradient=point.gradient_norm,
             rejected=no_rejection(start.value),
-            regularization=jnp.divide(self.regularization, problem.manifold._extent(start.x)),
+            regularization=jnp.divide(self.regularization, objective.manifold._extent(start.x)),
             cold=far & jnp.greater(self.warm_steps, 0),
         )
 
-    def _step(self, problem: Problem, state: ARNTState, context: Context) -> ARNTState:
+    def _step(self, objective: Objective, state: ARNTState, context: Context) -> ARNTState:
         def only_if(wanted: Array) -> Context:
             return replace(context, active=context.active & wanted)
 
         return control.cond(
             state.cold,
-            lambda: self._warm_up(problem, state, only_if(state.cold)),
-            lambda: self._newton_step(problem, state, only_if(~state.cold)),
+            lambda: self._warm_up(objective, state, only_if(state.cold)),
+            lambda: self._newton_step(objective, state, only_if(~state.cold)),
         )
 
-    def _warm_up(self, problem: Problem, state: ARNTState, context: Context) -> ARNTState:
-        target = _warm(problem, state.point, context)
-        end = _descend(problem, state.point.sample, context, target, self.warm_steps)
+    def _warm_up(self, objective: Objective, state: ARNTState, context: Context) -> ARNTState:
+        target = _warm(objective, state.point, context)
+        end = _descend(objective, state.point.evaluation, context, target, self.warm_steps)
         stats = count(state.stats, evaluations=end.stats.evaluations - 1)
         return replace(
             state,
@@ -120,16 +121,16 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
             cold=jnp.bool_(False),
         )
 
-    def _newton_step(self, problem: Problem, state: ARNTState, context: Context) -> ARNTState:
-        manifold, origin = problem.manifold, state.point
+    def _newton_step(self, objective: Objective, state: ARNTState, context: Context) -> ARNTState:
+        manifold, origin = objective.manifold, state.point
         propose = self._by_cg if self.subproblem == "cg" else self._by_gbb
         sigma = state.regularization * origin.gradient_norm
-        proposal = propose(problem, state, euclidean_hessian(problem, origin.x), sigma, context)
-        point = Point.of(problem, evaluate(problem, proposal.x))
+        proposal = propose(objective, state, objective.euclidean_hessian(origin.x), sigma, context)
+        point = Point.of(objective, objective.evaluate(proposal.x))
         verdict = judge(
-            problem,
+            objective,
             state,
-            trial_at(problem, origin, proposal.direction, point),
+            trial_at(objective, origin, proposal.direction, point),
             context,
             slope=manifold.inner(origin.x, origin.gradient, proposal.direction),
             predicted=proposal.predicted,
@@ -153,17 +154,24 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
         )
 
     def _by_cg(
-        self, problem: Problem, state: ARNTState, product: Operator, sigma: Array, context: Context
+        self,
+        objective: Objective,
+        state: ARNTState,
+        product: Operator,
+        sigma: Array,
+        context: Context,
     ) -> _Proposal:
-        manifold, origin = problem.manifold, state.point
+        manifold, origin = objective.manifold, state.point
         x, extent = origin.x, manifold._extent(origin.x)
 
-        def hessian(v: Tree) -> Tree:
-            image = product(manifold._lift_tangent(x, v))
-            curved = manifold.riemannian_hessian(x, origin.sample.gradient, image, v)
-            return tree.add_scaled(curved, sigma, v)
-
-        krylov = solve_newton(problem, state, hessian, context, max_steps=self.max_inner_steps)
+        curved = objective.riemannian_hessian(origin.evaluation, product)
+        krylov = solve_newton(
+            objective,
+            state,
+            lambda v: tree.add_scaled(curved(v), sigma, v),
+            context,
+            max_steps=self.max_inner_steps,
+        )
         length = manifold.norm(x, krylov.direction)
         concave = krylov.blocked & (krylov.descent > 0) & (krylov.curvature < 0)
         # The paper's τ. If the first direction is blocked it has none, and takes a step whose
@@ -172,7 +180,7 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
         at_once = krylov.blocked & (krylov.steps == 1)
         extension = jnp.minimum(extent / length, jnp.where(concave, tau, 0))
         step, slope, curvature = model_along(
-            problem, origin, krylov, jnp.where(at_once, extent / length, extension)
+            objective, origin, krylov, jnp.where(at_once, extent / length, extension)
         )
         found = jnp.where(concave & ~at_once, -krylov.curvature / length**2, 0)
         share = jnp.minimum(1, 10 * extent / manifold.norm(x, step))
@@ -181,24 +189,29 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
             step, predicted = tree.scale(share, step), share * (slope + share * curvature / 2)
             return _Proposal(manifold.retract(x, step), step, predicted, found, krylov.steps)
 
-        model, centre = _model(problem, origin, product, sigma)
+        model, centre = _model(objective, origin, product, sigma)
         search = backtrack(
             lambda length: trial_along(model, centre, step, length),
-            Trial(centre, centre.sample.value, slope),
+            Trial(centre, centre.evaluation.value, slope),
             share,
             decrease=1e-4,
             shrink=0.2,
-            noise=value_noise(model, centre.sample, context),
+            noise=value_noise(model, centre.evaluation, context),
             active=context.active,
         )
         step, products = tree.scale(search.length, step), krylov.steps + search.evaluations
         return _Proposal(search.trial.point.x, step, search.change, found, products)
 
     def _by_gbb(
-        self, problem: Problem, state: ARNTState, product: Operator, sigma: Array, context: Context
+        self,
+        objective: Objective,
+        state: ARNTState,
+        product: Operator,
+        sigma: Array,
+        context: Context,
     ) -> _Proposal:
-        manifold, x = problem.manifold, state.point.x
-        model, centre = _model(problem, state.point, product, sigma)
+        manifold, x = objective.manifold, state.point.x
+        model, centre = _model(objective, state.point, product, sigma)
 
         # On a manifold without bounds, a model that is not convex has no minimum.
         def far(_: GBBState, after: GBBState) -> Array:
@@ -206,55 +219,50 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
 
         shifted = replace(context, curvature=context.curvature + sigma)
         target = 0.1 * centre.gradient_norm
-        end = _descend(model, centre.sample, shifted, target, self.max_inner_steps, far)
+        end = _descend(model, centre.evaluation, shifted, target, self.max_inner_steps, far)
         step = manifold.to_tangent(x, tree.subtract(end.point.x, x))
         predicted = change_in_value(
             trial_at(model, centre, step, centre),
             trial_at(model, centre, step, end.point),
             1.0,
-            value_noise(model, centre.sample, context),
+            value_noise(model, centre.evaluation, context),
         )
         products = end.stats.evaluations - 1
         return _Proposal(end.point.x, step, predicted, jnp.zeros_like(sigma), products)
 
 
-def _warm(problem: Problem, point: Point, context: Context) -> Array:
-    typical = context.curvature * problem.manifold._extent(point.x)
+def _warm(objective: Objective, point: Point, context: Context) -> Array:
+    typical = context.curvature * objective.manifold._extent(point.x)
     return jnp.maximum(_WARM_ENOUGH * typical, context.tol)
 
 
 def _descend(
-    problem: Problem,
-    start: Sample,
+    objective: Objective,
+    start: Evaluation,
     context: Context,
     target: Array,
     max_steps: ArrayLike,
     stop: Callable[[GBBState, GBBState], Array] | None = None,
 ) -> GBBState:
     solver = GBB()
-    state = solver._init(problem, start, context)
+    state = solver._init(objective, start, context)
     return iterate(
-        solver, problem, state, context, target=target, max_steps=max_steps, stop=stop
+        solver, objective, state, context, target=target, max_steps=max_steps, stop=stop
     ).state
 
 
 def _model(
-    problem: Problem, origin: Point, product: Operator, sigma: Array
-) -> tuple[Problem, Point]:
-    """The Euclidean model as a problem on the same manifold, and `origin` as a point of it."""
+    objective: Objective, origin: Point, product: Operator, sigma: Array
+) -> tuple[Objective, Point]:
+    """The Euclidean model, and `origin` as a point of it."""
 
-    def cost(z: Tree) -> Array:
-        gap = tree.subtract(z, origin.x)
-        # Held fixed, the one product serves both the value and the gradient.
-        held = lax.stop_gradient(gap)
-        image = tree.add_scaled(product(held), sigma, held)
-        quadratic = tree.inner(image, tree.add_scaled(gap, -0.5, held))
-        return tree.inner(origin.sample.gradient, gap) + quadratic
+    def value_and_gradient(z: Tree) -> tuple[Array, Tree]:
+        gap, slope = tree.subtract(z, origin.x), origin.evaluation.gradient
+        image = tree.add_scaled(product(gap), sigma, gap)
+        return tree.inner(tree.add_scaled(slope, 0.5, image), gap), tree.add(slope, image)
 
-    def smooth(z: Tree, v: Tree) -> Tree:
-        return precondition(problem, origin.x, v)
-
-    preconditioner = None if problem.preconditioner is None else smooth
-    sample = replace(origin.sample, value=jnp.zeros_like(sigma))
-    model = Problem(problem.manifold, cost, preconditioner=preconditioner)
-    return model, replace(origin, sample=sample)
+    smooth = objective.preconditioner and (lambda _, v: objective.precondition(origin.x, v))
+    model = Objective(objective.manifold, None, jax.jit(value_and_gradient), preconditioner=smooth)
+    return model, replace(
+        origin, evaluation=replace(origin.evaluation, value=jnp.zeros_like(sigma))
+    )

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.factored import lift
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.optimality.curvature import first_step
-from jaxmanifold.problem import Problem, Sample, evaluate, precondition
 from jaxmanifold.pytree import Struct
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, State, StateT
@@ -20,20 +21,20 @@ from jaxmanifold.solvers.parts.wolfe import wolfe_search
 
 
 class Point(Struct):
-    """A sample with its Riemannian gradient."""
+    """An evaluation, with the Riemannian gradient there."""
 
-    sample: Sample
+    evaluation: Evaluation
     gradient: Tree
     gradient_norm: Array
 
     @property
     def x(self) -> Tree:
-        return self.sample.x
+        return self.evaluation.x
 
     @staticmethod
-    def of(problem: Problem, sample: Sample) -> "Point":
-        gradient = problem.manifold.riemannian_gradient(sample.x, sample.gradient)
-        return Point(sample, gradient, problem.manifold.norm(sample.x, gradient))
+    def of(objective: Objective, evaluation: Evaluation) -> "Point":
+        gradient = objective.manifold.riemannian_gradient(evaluation.x, evaluation.gradient)
+        return Point(evaluation, gradient, objective.manifold.norm(evaluation.x, gradient))
 
 
 class SmoothState(State):
@@ -50,17 +51,17 @@ def starting_at(point: Point) -> dict[str, Any]:
 
 
 class SmoothSolver(Solver[StateT]):
-    def _check(self, problem: Problem) -> None:
-        if problem.regularizer is not None:
+    def _check(self, objective: Objective) -> None:
+        if objective.regularizer is not None:
             raise ValueError(
                 f"{type(self).__name__} cannot handle the nonsmooth term "
-                f"{type(problem.regularizer).__name__}. Leave solver=None, or use ManPG or AManPG."
+                f"{type(objective.term).__name__}. Leave solver=None, or use ManPG or AManPG."
             )
 
 
-def descent_along(problem: Problem, point: Point, direction: Tree) -> tuple[Tree, Array]:
+def descent_along(objective: Objective, point: Point, direction: Tree) -> tuple[Tree, Array]:
     """`direction` and its slope; the negative gradient instead if it is no descent."""
-    slope = problem.manifold.inner(point.x, point.gradient, direction)
+    slope = objective.manifold.inner(point.x, point.gradient, direction)
     plain = tree.scale(-1, point.gradient), -(point.gradient_norm**2)
     return tree.where(descends(slope), (direction, slope), plain)
 
@@ -69,46 +70,50 @@ def descends(slope: Array) -> Array:
     return (slope < 0) & (slope > -jnp.inf)
 
 
-def steepest_descent(problem: Problem, point: Point) -> tuple[Tree, Array]:
+def steepest_descent(objective: Objective, point: Point) -> tuple[Tree, Array]:
     """The preconditioned descent direction and its slope."""
     downhill = tree.scale(-1, point.gradient)
-    if problem.preconditioner is None:
+    if objective.preconditioner is None:
         return downhill, -(point.gradient_norm**2)
-    return descent_along(problem, point, precondition(problem, point.x, downhill))
+    return descent_along(objective, point, objective.precondition(point.x, downhill))
 
 
-def first_length(problem: Problem, point: Point, direction: Tree, context: Context) -> Array:
+def first_length(objective: Objective, point: Point, direction: Tree, context: Context) -> Array:
     """The multiple of `direction` that is as long as a gradient step at typical curvature."""
-    manifold, norm = problem.manifold, point.gradient_norm
+    manifold, norm = objective.manifold, point.gradient_norm
     step = first_step(context.curvature, norm, manifold._extent(point.x))
     return step * safe_divide(norm, manifold.norm(point.x, direction))
 
 
-def trial_along(problem: Problem, origin: Point, direction: Tree, length: ArrayLike) -> Trial:
-    y = problem.manifold.retract(origin.x, tree.scale(length, direction))
-    return trial_at(problem, origin, direction, Point.of(problem, evaluate(problem, y)))
+def trial_along(objective: Objective, origin: Point, direction: Tree, length: ArrayLike) -> Trial:
+    y = objective.manifold.retract(origin.x, tree.scale(length, direction))
+    return trial_at(objective, origin, direction, Point.of(objective, objective.evaluate(y)))
 
 
-def trial_at(problem: Problem, origin: Point, direction: Tree, point: Point) -> Trial:
-    manifold, y = problem.manifold, point.x
+def trial_at(objective: Objective, origin: Point, direction: Tree, point: Point) -> Trial:
+    manifold, y = objective.manifold, point.x
     slope = manifold._inner_transported(origin.x, y, point.gradient, direction)
     usable = jnp.isfinite(point.gradient_norm + manifold._extent(y))
-    return Trial(point, point.sample.value, jnp.where(usable, slope, jnp.nan))
+    return Trial(point, point.evaluation.value, jnp.where(usable, slope, jnp.nan))
 
 
-def value_noise(problem: Problem, sample: Sample, context: Context) -> Array:
-    magnitudes = jax.tree.map(jnp.abs, (sample.gradient, problem.manifold._lift(sample.x)))
-    return context.noise(sample.value, tree.inner(*magnitudes), problem.manifold._extent(sample.x))
+def value_noise(objective: Objective, evaluation: Evaluation, context: Context) -> Array:
+    magnitudes = jax.tree.map(
+        jnp.abs, (evaluation.gradient, lift(objective.manifold, evaluation.x))
+    )
+    return context.noise(
+        evaluation.value, tree.inner(*magnitudes), objective.manifold._extent(evaluation.x)
+    )
 
 
-def longest_step(problem: Problem, x: Tree, direction: Tree) -> Array:
+def longest_step(objective: Objective, x: Tree, direction: Tree) -> Array:
     """The multiple of `direction` that no search starts beyond: ten times the point's size."""
-    norm = jnp.maximum(problem.manifold.norm(x, direction), tree.tiny(x) ** 0.5)
-    return 10 * problem.manifold._extent(x) / norm
+    norm = jnp.maximum(objective.manifold.norm(x, direction), tree.tiny(x) ** 0.5)
+    return 10 * objective.manifold._extent(x) / norm
 
 
 def wolfe_step(
-    problem: Problem,
+    objective: Objective,
     origin: Point,
     direction: Tree,
     slope: Array,
@@ -117,11 +122,11 @@ def wolfe_step(
     context: Context,
 ) -> Search:
     return wolfe_search(
-        lambda length: trial_along(problem, origin, direction, length),
-        Trial(origin, origin.sample.value, slope),
+        lambda length: trial_along(objective, origin, direction, length),
+        Trial(origin, origin.evaluation.value, slope),
         length,
-        longest=longest_step(problem, origin.x, direction),
+        longest=longest_step(objective, origin.x, direction),
         flatness=flatness,
-        noise=value_noise(problem, origin.sample, context),
+        noise=value_noise(objective, origin.evaluation, context),
         active=context.active,
     )

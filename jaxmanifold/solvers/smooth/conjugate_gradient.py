@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import number
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
@@ -40,25 +40,27 @@ class ConjugateGradient(SmoothSolver[ConjugateGradientState], kw_only=True):
 
     flatness: ArrayLike = number(default=0.1, above=0, below=1)
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> ConjugateGradientState:
-        point = Point.of(problem, start)
-        direction, slope = steepest_descent(problem, point)
+    def _init(
+        self, objective: Objective, start: Evaluation, context: Context
+    ) -> ConjugateGradientState:
+        point = Point.of(objective, start)
+        direction, slope = steepest_descent(objective, point)
         return ConjugateGradientState(
             **starting_at(point),
             direction=direction,
             slope=slope,
-            length=first_length(problem, point, direction, context),
+            length=first_length(objective, point, direction, context),
         )
 
     def _step(
-        self, problem: Problem, state: ConjugateGradientState, context: Context
+        self, objective: Objective, state: ConjugateGradientState, context: Context
     ) -> ConjugateGradientState:
-        manifold, origin = problem.manifold, state.point
+        manifold, origin = objective.manifold, state.point
         search = wolfe_step(
-            problem, origin, state.direction, state.slope, state.length, self.flatness, context
+            objective, origin, state.direction, state.slope, state.length, self.flatness, context
         )
         point, end_slope = search.trial.point, search.trial.slope
-        downhill, steepest = steepest_descent(problem, point)
+        downhill, steepest = steepest_descent(objective, point)
         overlap = manifold._inner_transported(origin.x, point.x, downhill, origin.gradient)
         rise = end_slope - state.slope
         share = (jnp.minimum(overlap, 0) - steepest) / rise

@@ -4,16 +4,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.problem import Problem, Sample
+from jaxmanifold.manifolds.spheres import WideFactor
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.backtracking import Reference, Trial, backtrack
+from jaxmanifold.solvers.parts.gram_metric import GramMetric
 from jaxmanifold.solvers.smooth.base import (
     Point,
     SmoothSolver,
     SmoothState,
+    descent_along,
     first_length,
     longest_step,
     starting_at,
@@ -29,7 +33,7 @@ class GBBState(SmoothState):
     length: Array
     long_step_next: Array
     reference: Reference
-    squares: Tree  # AdaGBB's sum of squared gradients, else None
+    metric: Tree  # what a variable metric has learnt from past steps; None for a fixed one
 
 
 class GBB(SmoothSolver[GBBState], kw_only=True):
@@ -50,33 +54,34 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
     shrink: ArrayLike = number(default=0.2, above=0, below=1)
     memory: ArrayLike = number(default=0.85, at_least=0, below=1)
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> GBBState:
-        point = Point.of(problem, start)
-        direction, slope = steepest_descent(problem, point)
+    def _init(self, objective: Objective, start: Evaluation, context: Context) -> GBBState:
+        point = Point.of(objective, start)
+        direction, slope = steepest_descent(objective, point)
+        fits_metric = context.is_default and objective.manifold._offers(WideFactor)
         return GBBState(
             **starting_at(point),
             direction=direction,
             slope=slope,
-            length=first_length(problem, point, direction, context),
+            length=first_length(objective, point, direction, context),
             long_step_next=jnp.bool_(True),
             reference=Reference.start(start.value),
-            squares=None,
+            metric=GramMetric.start(start.x) if fits_metric else None,
         )
 
-    def _step(self, problem: Problem, state: GBBState, context: Context) -> GBBState:
+    def _step(self, objective: Objective, state: GBBState, context: Context) -> GBBState:
         origin = state.point
         search = backtrack(
-            lambda length: trial_along(problem, origin, state.direction, length),
-            Trial(origin, origin.sample.value, state.slope),
+            lambda length: trial_along(objective, origin, state.direction, length),
+            Trial(origin, origin.evaluation.value, state.slope),
             state.length,
             decrease=self.decrease,
             shrink=self.shrink,
             allowance=state.reference.allowance,
-            noise=value_noise(problem, origin.sample, context),
+            noise=value_noise(objective, origin.evaluation, context),
             active=context.active,
         )
         point = search.trial.point
-        turned, long, short = self._turn(problem, state, search.trial)
+        turned, long, short = self._turn(objective, state, search.trial)
         ratio = jnp.where(state.long_step_next, long, short)
         length = search.length * jnp.where(ratio > 0, ratio, 10)
         return replace(
@@ -85,17 +90,32 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
             status=search.status,
             stats=count(state.stats, evaluations=search.evaluations),
             point=point,
-            length=jnp.minimum(length, longest_step(problem, point.x, turned.direction)),
+            length=jnp.minimum(length, longest_step(objective, point.x, turned.direction)),
             long_step_next=~state.long_step_next,
             reference=state.reference.after(search.change, self.memory),
         )
 
-    def _turn(self, problem: Problem, state: GBBState, end: Trial) -> tuple[GBBState, Array, Array]:
+    def _turn(
+        self, objective: Objective, state: GBBState, end: Trial
+    ) -> tuple[GBBState, Array, Array]:
         """`state` with the direction at `end`, and both BB steps as multiples of the last step."""
-        return turn_to(state, end, *steepest_descent(problem, end.point))
+        before, point, metric = state.point, end.point, state.metric
+        if metric is None or objective.preconditioner is not None:
+            return _turn_to(state, end, *steepest_descent(objective, point))
+        manifold, x = objective.manifold, point.x
+        metric = metric.after(manifold, x, x - before.x, point.gradient - before.gradient)
+
+        def scaled_descent() -> tuple[Tree, Array]:
+            direction = manifold._precondition_rows(x, metric.inverse, -point.gradient)
+            return descent_along(objective, point, direction)
+
+        descent = control.cond(
+            metric.worthwhile, scaled_descent, lambda: steepest_descent(objective, point)
+        )
+        return _turn_to(replace(state, metric=metric), end, *descent)
 
 
-def turn_to(
+def _turn_to(
     state: GBBState, end: Trial, direction: Tree, slope: Array
 ) -> tuple[GBBState, Array, Array]:
     # With s = length·direction and y the change in the gradient, the three products of the BB

@@ -8,7 +8,7 @@ from jax import Array
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.problem import Problem, Sample, precondition
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import replace, static
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
@@ -48,18 +48,18 @@ class LBFGS(SmoothSolver[LBFGSState], kw_only=True):
     def __post_init__(self) -> None:
         self._set(memory=checks.size("LBFGS's memory", self.memory))
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> LBFGSState:
-        point = Point.of(problem, start)
+    def _init(self, objective: Objective, start: Evaluation, context: Context) -> LBFGSState:
+        point = Point.of(objective, start)
         return LBFGSState(
             **starting_at(point),
             pairs=SecantMemory.empty(self.memory, point.gradient),
-            scale=first_length(problem, point, steepest_descent(problem, point)[0], context),
+            scale=first_length(objective, point, steepest_descent(objective, point)[0], context),
         )
 
-    def _step(self, problem: Problem, state: LBFGSState, context: Context) -> LBFGSState:
-        manifold, origin = problem.manifold, state.point
-        direction, slope, pairs = _direction(problem, state, context)
-        search = wolfe_step(problem, origin, direction, slope, 1.0, _FLATNESS, context)
+    def _step(self, objective: Objective, state: LBFGSState, context: Context) -> LBFGSState:
+        manifold, origin = objective.manifold, state.point
+        direction, slope, pairs = _direction(objective, state, context)
+        search = wolfe_step(objective, origin, direction, slope, 1.0, _FLATNESS, context)
         point = search.trial.point
 
         step, before = tree.scale(search.length, direction), origin.gradient
@@ -69,7 +69,7 @@ class LBFGS(SmoothSolver[LBFGSState], kw_only=True):
             step, before, pairs = transport(step), transport(before), pairs.carried(transport)
         change = tree.subtract(point.gradient, before)
         sy = manifold.inner(point.x, step, change)
-        scale = sy / manifold.inner(point.x, change, _smoothed(problem, point.x, change))
+        scale = sy / manifold.inner(point.x, change, _smoothed(objective, point.x, change))
         convex = (sy > tree.tiny(sy)) & (sy < jnp.inf)
         return LBFGSState(
             residual=point.gradient_norm,
@@ -81,28 +81,28 @@ class LBFGS(SmoothSolver[LBFGSState], kw_only=True):
         )
 
 
-def _smoothed(problem: Problem, x: Tree, v: Tree) -> Tree:
+def _smoothed(objective: Objective, x: Tree, v: Tree) -> Tree:
     """The preconditioner, unless it is not positive on `v`."""
-    if problem.preconditioner is None:
+    if objective.preconditioner is None:
         return v
-    v = problem.manifold.to_tangent(x, v)  # old pairs take it off the tangent space
-    smoothed = precondition(problem, x, v)
-    return tree.where(descends(-problem.manifold.inner(x, v, smoothed)), smoothed, v)
+    v = objective.manifold.to_tangent(x, v)  # old pairs take it off the tangent space
+    smoothed = objective.precondition(x, v)
+    return tree.where(descends(-objective.manifold.inner(x, v, smoothed)), smoothed, v)
 
 
 def _direction(
-    problem: Problem, state: LBFGSState, context: Context
+    objective: Objective, state: LBFGSState, context: Context
 ) -> tuple[Tree, Array, SecantMemory]:
     """The quasi-Newton step and its slope; if it is no descent, a gradient step and no pairs."""
-    manifold, point = problem.manifold, state.point
+    manifold, point = objective.manifold, state.point
     inner = functools.partial(manifold.inner, point.x)
     downhill = tree.scale(-1, point.gradient)
     direction = state.pairs.apply(
-        downhill, lambda v: tree.scale(state.scale, _smoothed(problem, point.x, v)), inner
+        downhill, lambda v: tree.scale(state.scale, _smoothed(objective, point.x, v)), inner
     )
     direction = manifold.to_tangent(point.x, direction)
     slope = inner(point.gradient, direction)
-    length, usable = first_length(problem, point, downhill, context), descends(slope)
+    length, usable = first_length(objective, point, downhill, context), descends(slope)
     return (
         tree.where(usable, direction, tree.scale(length, downhill)),
         jnp.where(usable, slope, -length * point.gradient_norm**2),

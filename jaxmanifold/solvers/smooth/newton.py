@@ -10,11 +10,11 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import Krylov, conjugate_gradient
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
-from jaxmanifold.problem import Problem, precondition
+from jaxmanifold.objective import Objective
 from jaxmanifold.pytree import Struct
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.backtracking import (
-    Probe,
+    StepRecord,
     Trial,
     change_in_value,
     contradicts,
@@ -27,15 +27,15 @@ class NewtonState(SmoothState):
     # What the gradient is small against, when it comes to solving more accurately.
     largest_gradient: Array
     # The last trial if it was rejected, with its length as the decrease that its slope promised.
-    rejected: Probe
+    rejected: StepRecord
 
 
-def no_rejection(value: Array) -> Probe:
-    return Probe(jnp.ones_like(value), jnp.zeros_like(value), jnp.zeros_like(value))
+def no_rejection(value: Array) -> StepRecord:
+    return StepRecord(jnp.ones_like(value), jnp.zeros_like(value), jnp.zeros_like(value))
 
 
 def solve_newton(
-    problem: Problem,
+    objective: Objective,
     state: NewtonState,
     hessian: Operator,
     context: Context,
@@ -47,19 +47,19 @@ def solve_newton(
 
     Without the division the curvatures, which are cubic in the cost's scale, overflow float32.
     """
-    manifold, point = problem.manifold, state.point
+    manifold, point = objective.manifold, state.point
     x, norm = point.x, point.gradient_norm
     inner = functools.partial(manifold.inner, x)
     # A small gradient is partly rounding error off the tangent space, which CG could never remove.
     rhs = manifold.to_tangent(
         x, tree.scale(-safe_divide(jnp.ones_like(norm), norm), point.gradient)
     )
-    usable = descends(-inner(rhs, precondition(problem, x, rhs)))
+    usable = descends(-inner(rhs, objective.precondition(x, rhs)))
 
     # The first term makes the rate superlinear. Going below the others gains nothing, and where
     # the cost has a symmetry it sends CG along the null space.
     forcing = jnp.minimum(0.1, jnp.sqrt(safe_divide(norm, state.largest_gradient)))
-    size = manifold._ambient_norm(x, point.sample.gradient)
+    size = manifold._ambient_norm(x, point.evaluation.gradient)
     size += context.curvature * manifold._extent(x)
     enough = safe_divide(0.3 * context.tol + tree.epsilon(x) * size, norm)
     return conjugate_gradient(
@@ -67,7 +67,7 @@ def solve_newton(
         rhs,
         tolerance=jnp.minimum(jnp.maximum(forcing, enough), 0.5),
         max_steps=max_steps,
-        precondition=lambda v: tree.where(usable, precondition(problem, x, v), v),
+        precondition=lambda v: tree.where(usable, objective.precondition(x, v), v),
         inner=inner,
         radius=radius / norm,
         active=context.active,
@@ -75,10 +75,10 @@ def solve_newton(
 
 
 def model_along(
-    problem: Problem, point: Point, krylov: Krylov, extension: Array
+    objective: Objective, point: Point, krylov: Krylov, extension: Array
 ) -> tuple[Tree, Array, Array]:
     """The step that goes on by `extension` along CG's last direction, its slope and curvature."""
-    manifold, x, norm = problem.manifold, point.x, point.gradient_norm
+    manifold, x, norm = objective.manifold, point.x, point.gradient_norm
     inner = functools.partial(manifold.inner, x)
     newton = tree.scale(norm, krylov.solution)
     extended = extension > 0
@@ -95,12 +95,12 @@ class Verdict(Struct):
 
     point: Point
     ratio: Array  # of the change in the cost to that in the model; −inf if either is unusable
-    rejected: Probe
+    rejected: StepRecord
     status: Array
 
 
 def judge(
-    problem: Problem,
+    objective: Objective,
     state: NewtonState,
     trial: Trial,
     context: Context,
@@ -112,14 +112,14 @@ def judge(
 ) -> Verdict:
     """Move to `trial` if the cost fell by `threshold` times what the model `predicted`."""
     origin = state.point
-    noise = value_noise(problem, origin.sample, context)
-    change = change_in_value(Trial(origin, origin.sample.value, slope), trial, 1.0, noise)
+    noise = value_noise(objective, origin.evaluation, context)
+    change = change_in_value(Trial(origin, origin.evaluation.value, slope), trial, 1.0, noise)
     ratio = jnp.where((predicted < 0) & ~jnp.isnan(change), change / predicted, -jnp.inf)
     accepted = ratio >= threshold
 
-    probe = Probe(-slope, change, trial.slope / -slope)
+    probe = StepRecord(-slope, change, trial.slope / -slope)
     contradicted = contradicts(jnp.full_like(slope, -1), state.rejected, probe, noise)
-    negligible = ~(distance > tree.epsilon(slope) ** 2 * problem.manifold._extent(origin.x))
+    negligible = ~(distance > tree.epsilon(slope) ** 2 * objective.manifold._extent(origin.x))
     return Verdict(
         point=tree.where(accepted & ~contradicted, trial.point, origin),
         ratio=ratio,

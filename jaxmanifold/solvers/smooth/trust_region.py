@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.linalg.cg import Krylov
 from jaxmanifold.linalg.dense import safe_divide
-from jaxmanifold.problem import Problem, Sample, riemannian_hessian
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import number
 from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
@@ -46,9 +46,9 @@ class TrustRegion(SmoothSolver[TrustRegionState], kw_only=True):
     radius: ArrayLike = number(default=0.125, above=0)
     max_inner_steps: ArrayLike = number(default=1000, at_least=1, integer=True)
 
-    def _init(self, problem: Problem, start: Sample, context: Context) -> TrustRegionState:
-        manifold, point = problem.manifold, Point.of(problem, start)
-        direction, slope = steepest_descent(problem, point)
+    def _init(self, objective: Objective, start: Evaluation, context: Context) -> TrustRegionState:
+        manifold, point = objective.manifold, Point.of(objective, start)
+        direction, slope = steepest_descent(objective, point)
         # The preconditioner's metric has units of its own, which its first direction converts.
         units = safe_divide(jnp.sqrt(-slope), manifold.norm(start.x, direction), 1.0)
         return TrustRegionState(
@@ -59,24 +59,24 @@ class TrustRegion(SmoothSolver[TrustRegionState], kw_only=True):
         )
 
     def _step(
-        self, problem: Problem, state: TrustRegionState, context: Context
+        self, objective: Objective, state: TrustRegionState, context: Context
     ) -> TrustRegionState:
-        manifold, origin = problem.manifold, state.point
-        hessian = riemannian_hessian(problem, origin.sample)
+        manifold, origin = objective.manifold, state.point
+        hessian = objective.riemannian_hessian(origin.evaluation)
         krylov = solve_newton(
-            problem, state, hessian, context, max_steps=self.max_inner_steps, radius=state.radius
+            objective, state, hessian, context, max_steps=self.max_inner_steps, radius=state.radius
         )
         used = origin.gradient_norm * jnp.sqrt(krylov.solution_square)
         at_boundary = krylov.blocked & (krylov.descent > 0)
         extension = _to_boundary(krylov, origin.gradient_norm, used, state.radius)
         step, slope, curvature = model_along(
-            problem, origin, krylov, jnp.where(at_boundary, extension, 0)
+            objective, origin, krylov, jnp.where(at_boundary, extension, 0)
         )
         distance = manifold.norm(origin.x, step)
         verdict = judge(
-            problem,
+            objective,
             state,
-            trial_along(problem, origin, step, 1.0),
+            trial_along(objective, origin, step, 1.0),
             context,
             slope=slope,
             predicted=slope + curvature / 2,

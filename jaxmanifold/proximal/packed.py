@@ -1,4 +1,4 @@
-"""A problem on a `Product`, restated over one flat array, which is what proximal steps work on.
+"""An objective on a `Product`, restated over one flat array, which is what proximal steps work on.
 
 The array is complex if any factor is. A real factor then keeps a zero imaginary part.
 """
@@ -18,15 +18,15 @@ from jax.typing import ArrayLike
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.constrained import Constrained
-from jaxmanifold.manifolds.product import Product
-from jaxmanifold.problem import Problem, factors_and_terms
-from jaxmanifold.proximal.restate import Form
-from jaxmanifold.pytree import replace, static
+from jaxmanifold.manifolds.product import Factorwise, Product
+from jaxmanifold.objective import Objective
+from jaxmanifold.problem import factors_and_terms
+from jaxmanifold.pytree import static
 from jaxmanifold.regularizers.base import Regularizer, Zero
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout(Form):
+class Layout:
     """Where the leaves of a pytree lie in a flat array."""
 
     structure: Any
@@ -55,88 +55,61 @@ def join(pieces: Iterable[Array]) -> Array:
     return jnp.concatenate([jnp.ravel(piece) for piece in pieces])
 
 
-def flatten(problem: Problem, x: Tree) -> tuple[Problem, Layout]:
-    """The same problem over flat arrays, for points with the dtypes of `x`, and their layout."""
-    layout = Layout.of(x)
-    factors, terms = zip(*factors_and_terms(problem.manifold, problem.regularizer), strict=True)
-    pairs = zip(factors, jax.tree.leaves(x), strict=True)
-    multipliers = Layout.of([jax.eval_shape(factor._pair, leaf, leaf) for factor, leaf in pairs])
-    regularizer = _Leafwise(tuple(term or Zero() for term in terms), layout)
-    flat = replace(
-        problem,
-        manifold=Flat(Product(factors), layout, multipliers),
-        regularizer=None if problem.regularizer is None else regularizer,
-        start=None,
-        **layout.functions_of(problem),
+def packed(objective: Objective[Any], x: Tree) -> Objective[Any]:
+    """The same objective over flat arrays, for points with the dtypes of `x`."""
+    layout, pairs = Layout.of(x), factors_and_terms(objective.manifold, objective.regularizer)
+    factors, terms = zip(*pairs, strict=True)
+    own = zip(factors, jax.tree.leaves(x), strict=True)
+    multipliers = Layout.of([jax.eval_shape(f._normal_part, leaf, leaf) for f, leaf in own])
+    term = _Leafwise(tuple(term or Zero() for term in terms), layout)
+    return objective.restated(
+        layout.pack,
+        layout.unpack,
+        manifold=Packed(factors, layout, multipliers),
+        regularizer=None if objective.regularizer is None else term,
     )
-    return flat, layout
 
 
-class Flat(Constrained):
+def _on_each(method: str) -> Any:
+    return lambda self, *arrays: self._each(method, *arrays)
+
+
+class Packed(Factorwise, Constrained):
     """A product of `Constrained` factors. Its multipliers are flat arrays too."""
 
-    product: Product  # of a tuple
+    factors: tuple[Constrained, ...]
     layout: Layout = static()
     multipliers: Layout = static()
 
+    _normal_part, _violation = _on_each("_normal_part"), _on_each("_violation")
+    _project_nearby, _unproject = _on_each("_project_nearby"), _on_each("_unproject")
+
     def __repr__(self) -> str:
-        return repr(Product(self.layout.structure.unflatten(self.product.manifolds)))
+        return repr(Product(self.layout.structure.unflatten(self.factors)))
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (sum(map(math.prod, self.layout.shapes)),)
 
+    def _map(self, function: Callable[..., Tree], *trees: Tree) -> Array:
+        return join(map(function, self.factors, *map(self.layout.split, trees)))
+
     def pieces(self, regularizer: Regularizer, x: Array) -> Iterator[tuple[Any, Any, Array]]:
         """Each factor, with its term and its part of `x`."""
-        return zip(self.product.manifolds, self.terms(regularizer), self._split(x), strict=True)
+        return zip(self.factors, self.terms(regularizer), self.layout.split(x), strict=True)
 
     def terms(self, regularizer: Regularizer) -> tuple[Regularizer, ...]:
-        if isinstance(regularizer, _Leafwise):
-            return regularizer.terms
-        return (regularizer,) * len(self.layout.shapes)
-
-    def _split(self, x: Array) -> tuple[Array, ...]:
-        return tuple(self.layout.split(x))
-
-    def _each(self, method: str, *arrays: Array) -> Array:
-        return join(self.product._each(method, *map(self._split, arrays)))
-
-    def project(self, y: Array) -> Array:
-        return self._each("project", y)
-
-    def to_tangent(self, x: Array, v: Array) -> Array:
-        return self._each("to_tangent", x, v)
-
-    def retract(self, x: Array, v: Array) -> Array:
-        return self._each("retract", x, v)
-
-    def _project_nearby(self, y: Array) -> Array:
-        return self._each("_project_nearby", y)
-
-    def _unproject(self, x: Array, y: Array) -> Array:
-        return self._each("_unproject", x, y)
-
-    def _pair(self, x: Array, v: Array) -> Array:
-        return self._each("_pair", x, v)
-
-    def _violation(self, x: Array) -> Array:
-        return self._each("_violation", x)
+        return getattr(regularizer, "terms", (regularizer,) * len(self.factors))
 
     def _normal(self, x: Array, multiplier: Array) -> Array:
-        multipliers = tuple(self.multipliers.split(multiplier))
-        return join(self.product._each("_normal", self._split(x), multipliers))
+        own = self.layout.split(x), self.multipliers.split(multiplier)
+        return join(
+            factor._normal(*parts) for factor, *parts in zip(self.factors, *own, strict=True)
+        )
 
     def _normal_diagonal(self, multiplier: Array) -> Array:
-        diagonals = self.product._each(
-            "_normal_diagonal", tuple(self.multipliers.split(multiplier))
-        )
-        return join(map(jnp.broadcast_to, diagonals, self.layout.shapes))
-
-    def _extent(self, x: Array) -> Array:
-        return self.product._extent(self._split(x))
-
-    def _rounding(self, x: Array) -> Array:
-        return self.product._rounding(self._split(x))
+        own = zip(self.factors, self.multipliers.split(multiplier), self.layout.shapes, strict=True)
+        return join(jnp.broadcast_to(f._normal_diagonal(part), shape) for f, part, shape in own)
 
 
 class _Leafwise(Regularizer):

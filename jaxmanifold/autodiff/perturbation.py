@@ -1,4 +1,4 @@
-"""A first-order change in a problem, which a failed solve must turn into NaN and nothing worse."""
+"""A first-order change in an objective's data. A failed solve turns it into NaN, and no worse."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxmanifold.autodiff.closures import Hoisted
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.problem import Problem
 
 
-class Change:
-    """The tangents of those leaves of a problem that have one.
+class Perturbation:
+    """The tangents of those leaves of an objective that have one.
 
     In reverse mode a failed solve may compute 0·NaN, so the tangents are cut off from it here, and
     `or_nan` carries its verdict by another path.
     """
 
-    def __init__(self, problem: Problem, tangents: Problem, converged: Array) -> None:
-        self._leaves, self._structure = jax.tree.flatten(problem)
+    def __init__(self, objective: Hoisted, tangents: Hoisted, converged: Array) -> None:
+        self._leaves, self._structure = jax.tree.flatten(objective)
         self._converged = converged
         self._tangents = {
             index: tangent
@@ -29,11 +29,11 @@ class Change:
             if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
         }
         self.moves_manifold = any(
-            index < len(jax.tree.leaves(problem.manifold)) for index in self._tangents
+            index < len(jax.tree.leaves(objective.manifold)) for index in self._tangents
         )
 
-    def of(self, function: Callable[[Problem], Tree]) -> Tree:
-        """The change in `function(problem)`."""
+    def of(self, function: Callable[[Hoisted], Tree]) -> Tree:
+        """The change in `function(objective)`."""
 
         def at(varied: dict[int, Any]) -> Tree:
             leaves = [varied.get(index, leaf) for index, leaf in enumerate(self._leaves)]

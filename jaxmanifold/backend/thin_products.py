@@ -6,18 +6,15 @@ is transposed. So a transposed copy of the data is made before the loop, and the
 edited to use both copies. Only the order of the sums changes.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, primitives, subjaxprs
+from jax.extend.core import Jaxpr, JaxprEqn, Var, primitives, subjaxprs
 
-from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.manifolds.constrained import Constrained
-from jaxmanifold.problem import Problem, cost_value
-from jaxmanifold.pytree import replace
+from jaxmanifold.backend.fingerprint import CUSTOM_RULES
 
 # Wider factors gain too little, and larger matrices are not worth their memory twice.
 _WIDEST, _MOST_ENTRIES = 32, 2**24
@@ -25,27 +22,24 @@ _WIDEST, _MOST_ENTRIES = 32, 2**24
 _DEBUGGING = ("jax_disable_jit", "jax_check_tracer_leaks")
 
 
-def with_thin_products(problem: Problem, x: Tree) -> Problem:
-    """The same problem, for use within the current trace."""
-    automatic = problem.gradient is None and isinstance(problem.manifold, Constrained)
-    debugging = any(jax.config.values[name] for name in _DEBUGGING)
-    if not automatic or debugging or jax.default_backend() != "cpu":
-        return problem
-    traced = jax.make_jaxpr(functools.partial(cost_value, problem))(x)
+def with_thin_products(cost: Callable[[Array], Any], x: Array) -> Callable[[Array], Any] | None:
+    """The same cost, for use within the current trace; None if it has nothing to gain."""
+    if any(jax.config.values[name] for name in _DEBUGGING):
+        return None
+    traced = jax.make_jaxpr(cost)(x)
     data = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
     copies: dict[Var, Array] = {}
     equations = [_edited(equation, data, copies) for equation in traced.jaxpr.eqns]
-    if not copies or _has_custom_rules(traced.jaxpr):
-        return problem
-    edited = traced.jaxpr.replace(constvars=[*traced.jaxpr.constvars, *copies], eqns=equations)
-    cost = jaxpr_as_fun(ClosedJaxpr(edited, [*traced.consts, *copies.values()]))
-    return replace(problem, cost=lambda x, *_: cost(x)[0])
+    if not copies or len(traced.out_avals) != 1 or _has_custom_rules(traced.jaxpr):
+        return None
+    inputs = [*traced.jaxpr.constvars, *copies, *traced.jaxpr.invars]
+    edited = traced.jaxpr.replace(constvars=[], invars=inputs, eqns=equations)
+    return lambda y: jax.core.eval_jaxpr(edited, [], *traced.consts, *copies.values(), y)[0]
 
 
 def _has_custom_rules(jaxpr: Jaxpr) -> bool:
     """A rule is traced only when used, so the values that it closes over would be gone by then."""
-    custom = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
-    found = any(equation.primitive in custom for equation in jaxpr.eqns)
+    found = any(equation.primitive in CUSTOM_RULES for equation in jaxpr.eqns)
     return found or any(map(_has_custom_rules, subjaxprs(jaxpr)))
 
 

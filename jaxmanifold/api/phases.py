@@ -1,0 +1,151 @@
+"""The compiled functions of a `Call`: its start, its steps and its result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold.api.functions import TracedProblem
+from jaxmanifold.autodiff.closures import hoisted_objective, without_derivatives
+from jaxmanifold.autodiff.rules import differentiable
+from jaxmanifold.backend.programs import UNLIMITED
+from jaxmanifold.backend.tracing import Traced
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Operator, Tree
+from jaxmanifold.loop.history import blank_history
+from jaxmanifold.loop.layouts import laid_out_objective
+from jaxmanifold.loop.run import Memory, Run, Task, advance, blank_memory
+from jaxmanifold.manifolds.product import Product
+from jaxmanifold.objective import Objective, cost_value
+from jaxmanifold.optimality.measure import Tolerance
+from jaxmanifold.problem import Problem
+from jaxmanifold.proximal.joint import admissible
+from jaxmanifold.proximal.packed import Layout, packed
+from jaxmanifold.pytree import Struct, replace, static
+from jaxmanifold.result import Result, Status
+from jaxmanifold.runs.progress import open_step_bar, show_step
+from jaxmanifold.runs.state import RunState
+from jaxmanifold.solvers.base import RUNNING
+from jaxmanifold.solvers.composite.base import CompositeSolver
+
+
+class Call(Struct):
+    """The arguments of `solve`, in a form whose structure no new number changes."""
+
+    problem: TracedProblem
+    stop: Traced | None
+    start: RunState
+    tolerance: Tolerance
+    max_steps: Array
+    history: int = static()
+    progress: bool = static()
+
+    @property
+    def reusable(self) -> bool:
+        return self.problem.reusable and (self.stop is None or self.stop.reusable)
+
+
+class Stage(Struct):
+    """A run, with its figures as the caller sees them."""
+
+    run: Run
+    core: RunState  # with no remainder
+    tol: Array
+
+
+def solvers_form(
+    objective: Objective[Any], x: Tree, proximal: bool
+) -> tuple[Objective[Any], Operator, Operator]:
+    """The objective, and the ways to its points and back. Proximal steps work on one array."""
+    if (proximal or objective.regularizer is not None) and isinstance(objective.manifold, Product):
+        return packed(objective, x), Layout.of(x).pack, Layout.of(x).unpack
+    return objective, lambda y: y, lambda y: y
+
+
+def _task(
+    call: Call, make: Callable[[Problem, Tree], Objective[Any]] = lambda p, _: Objective.of(p)
+) -> tuple[Task, Operator, Operator]:
+    start, problem, given = call.start, call.problem, call.stop
+    proximal = isinstance(start.solver, CompositeSolver)
+    objective, pack, unpack = solvers_form(make(problem, start.x), start.x, proximal)
+    start.solver._check(objective)
+    stop = given and (lambda *points: given(*map(unpack, points), *problem.args))
+    return (
+        Task(objective, start.solver, start.is_default, call.tolerance, stop, show_step),
+        pack,
+        unpack,
+    )
+
+
+def blank(call: Call) -> Memory:
+    task, pack, _ = _task(call)
+    return blank_memory(task, pack(call.start.x))
+
+
+def begun(call: Call) -> Stage:
+    (task, pack, _), start = _task(call), call.start
+    memory: Any = start.remainder or blank(call)
+    x, report = pack(start.x), memory.report
+    # A resumed point moves only if the manifold or the term's domain has changed.
+    slack = jnp.fmin(jnp.nan_to_num(report.feasibility), tree.epsilon(x) ** 0.25)
+    x = admissible(task.objective, x, task.objective.manifold._rounding(x) + slack)
+    report = replace(report, evaluation=replace(report.evaluation, x=x))
+    if start.duals is not None:
+        report = replace(report, subgradient=pack(start.duals))
+    steps = jnp.asarray(start.steps, jnp.int32)
+    run = Run(
+        # A failure is the solver's to find again, and no verdict comes from a file.
+        solver_state=replace(memory.solver_state, status=jnp.int32(RUNNING)),
+        monitor=memory.monitor,
+        report=report,
+        steps=steps,
+        last_step=steps + jnp.minimum(call.max_steps, 2**31 - 1 - steps),
+        status=jnp.int32(RUNNING),
+        opening=jnp.bool_(True),
+        work=jnp.int32(0),
+        history=blank_history(call.history, steps, report) if call.history else None,
+        steps_to_update=open_step_bar(steps) if call.progress else None,
+    )
+    duals = None if report.subgradient is None else start.x
+    return Stage(run, replace(start, duals=duals, steps=steps, remainder=None), report.value)
+
+
+def continued(call: Call, stage: Stage, work: ArrayLike) -> Stage:
+    """`stage` at its end, or after about this much `work`."""
+    task, _, unpack = _task(replace(call, start=stage.core), laid_out_objective)
+    run = advance(task, stage.run, work)
+    report, converged = run.report, run.status == int(Status.CONVERGED)
+    x = tree.where(run.status == int(Status.BAD_START), stage.core.x, unpack(report.evaluation.x))
+    duals = None if report.subgradient is None else unpack(report.subgradient)
+    tol = call.tolerance.threshold(report.relative_tol)
+    tol = jnp.where(converged, jnp.maximum(tol, report.stationarity), tol)
+    return Stage(run, replace(stage.core, x=x, duals=duals, steps=run.steps), tol)
+
+
+def result_of(stage: Stage) -> Result:
+    """It computes nothing, so it serves a batch too."""
+    run, report = stage.run, stage.run.report
+    return Result(
+        x=stage.core.x,
+        value=report.value,
+        stationarity=report.stationarity,
+        tol=stage.tol,
+        feasibility=report.feasibility,
+        steps=run.steps,
+        status=run.status,
+        stats=run.solver_state.stats,
+        history=run.history,
+        state=replace(stage.core, remainder=Memory(run.solver_state, run.monitor, report)),
+    )
+
+
+def solved(call: Call) -> Result:
+    """The whole solve as one program, with derivatives."""
+    result = without_derivatives(lambda: result_of(continued(call, begun(call), UNLIMITED)))
+    task, pack, unpack = _task(call)
+    x, report = pack(result.x), result.state.remainder.report
+    objective = hoisted_objective(task.objective, lambda y: cost_value(call.problem, unpack(y)), x)
+    x, value = differentiable(objective, x, report, result.converged)
+    return replace(result, x=unpack(x), value=value)

@@ -1,0 +1,112 @@
+"""Layouts that make a step faster on CPU. A program lowered for another platform has none.
+
+Arrays are stored row by row, and a thin frame's rows are too short for vector instructions. Over
+the transposes, a proximal step takes about a third less time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmanifold.backend.thin_products import with_thin_products
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import matmul
+from jaxmanifold.linalg.polar import unit_scale_polar
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.constrained import Constrained
+from jaxmanifold.manifolds.stiefel import Frames
+from jaxmanifold.objective import Objective
+from jaxmanifold.problem import Problem
+from jaxmanifold.pytree import Struct, replace
+from jaxmanifold.solvers.base import Context, Solver, State
+from jaxmanifold.solvers.parts.loop import Stretch, iterate
+
+
+def laid_out_objective(problem: Problem, x: Tree) -> Objective[Any]:
+    """With the products of data and a thin frame in their fastest layout, if the cost has any."""
+    plain = Objective.of(problem)
+    if problem.gradient is not None or not isinstance(problem.manifold, Constrained):
+        return plain
+    if (cost := with_thin_products(lambda y: problem.cost(y, *problem.args), x)) is None:
+        return plain
+    on_cpu = Objective.of(replace(problem, cost=lambda y, *_: cost(y))).value_and_gradient
+
+    def either(y: Array) -> tuple[Array, Array]:
+        return lax.platform_dependent(y, cpu=on_cpu, default=plain.value_and_gradient)
+
+    return replace(plain, value_and_gradient=jax.jit(either))
+
+
+def laid_out_iterate(
+    solver: Solver[Any],
+    objective: Objective[Any],
+    state: State,
+    context: Context,
+    stop: Callable[[Tree, Tree], Array] | None,
+    **limits: Any,
+) -> Stretch[Any]:
+    """`iterate`, with a `stop` that takes points."""
+
+    def run(objective: Objective[Any], turn: Callable[[Any], Any]) -> Stretch[Any]:
+        def stops(*states: State) -> Array:
+            previous, x = (turn(state.candidate()[0]) for state in states)
+            # A rejected step leaves the point where it was, which is no sign of having settled.
+            return stop(previous, x) & (tree.norm(tree.subtract(x, previous)) > 0)  # type: ignore[misc]
+
+        return turn(iterate(solver, objective, turn(state), context, stop=stop and stops, **limits))
+
+    frames, term = objective.manifold, objective.term
+    tall = isinstance(frames, Frames) and frames.shape[0] > frames.shape[1]
+    if not (tall and solver._runs_transposed):
+        return run(objective, lambda values: values)
+
+    def turn(values: Any) -> Any:
+        shapes = frames.shape, frames.shape[::-1]
+        return jax.tree.map(lambda leaf: leaf.T if leaf.shape in shapes else leaf, values)
+
+    # An entrywise term with scalar weights is its own transpose, and compiles to fewer copies.
+    own = term._homogeneous and not any(map(jnp.ndim, jax.tree.leaves(term)))
+    rows = objective.restated(
+        turn, turn, manifold=_Rows(frames), regularizer=term if own else _Turned(term)
+    )
+    return lax.platform_dependent(
+        cpu=lambda: run(rows, turn), default=lambda: run(objective, lambda values: values)
+    )
+
+
+class _Rows(Struct):
+    """What a step needs of the transposed `frames`. The multipliers are the same."""
+
+    frames: Frames
+    _embedded = True
+
+    def _project_nearby(self, y: Array) -> Array:
+        return unit_scale_polar(y)
+
+    def _normal_part(self, x: Array, v: Array) -> Array:
+        return self.frames._normal_part(x.T, v.T)
+
+    def _normal(self, x: Array, multiplier: Array) -> Array:
+        return matmul(jnp.conj(multiplier), x)
+
+    def _extent(self, x: Array) -> float:
+        return self.frames._extent(x.T)
+
+
+class _Turned(Struct):
+    """What a step needs of `term`, over transposes."""
+
+    term: Any
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return self.term.prox(v.T, step).T
+
+    def prox_jacobian(self, v: Array, step: Array) -> Callable[[Array], Array]:
+        jacobian = self.term.prox_jacobian(v.T, step)
+        return lambda dv: jacobian(dv.T).T
+
+    def _capped(self, step: Array) -> Array:
+        return self.term._capped(step)

@@ -1,0 +1,109 @@
+"""The Hessian on the directions in which the objective is smooth.
+
+Without a term those are all tangents. With one, write x = prox(z) and ξ = (z − x)/t, which makes ξ
+a subgradient at x for every z. With J the Jacobian of the prox, ẋ = Jż. Differentiating
+∇f + ξ − XΛ = 0 and multiplying by J gives a symmetric operator on ż. It lives on the support, and
+on the ż that keep x on the manifold.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.cg import conjugate_gradient
+from jaxmanifold.linalg.dense import abs_squared
+from jaxmanifold.linalg.tree import Operator, Tree
+from jaxmanifold.manifolds import factored
+from jaxmanifold.objective import Composite, Evaluation, Objective
+from jaxmanifold.optimality.curvature import first_step
+from jaxmanifold.pytree import Struct
+
+
+class ReducedHessian:
+    """`product` is self-adjoint in `inner`, on the range of the projector `project`."""
+
+    def __init__(self, objective: Objective, at: Evaluation) -> None:
+        self.product: Operator = objective.riemannian_hessian(at)
+        self.project: Operator = functools.partial(objective.manifold.to_tangent, at.x)
+        self.inner: Callable[[Tree, Tree], Array] = functools.partial(
+            objective.manifold.inner, at.x
+        )
+        # From a Euclidean covector to the vector that stands for it in `inner`.
+        self.sharp: Operator = functools.partial(factored.sharp, objective.manifold, at.x)
+
+
+class ProxPoint(Struct):
+    """x, and the z and t with x = prox(z, t)."""
+
+    x: Array
+    argument: Array
+    step: Array
+
+    @staticmethod
+    def of(objective: Composite, x: Array, subgradient: Array, curvature: Array) -> "ProxPoint":
+        eps = tree.epsilon(x)
+        # A short step makes J nearly a projector, so that the shortest ż gives the shortest ẋ.
+        step = first_step(curvature, tree.norm(subgradient), objective.manifold._extent(x))
+        step = eps ** (1 / 3) * objective.term._capped(step)
+        # A zero whose subgradient is on the boundary counts as off the support.
+        inward = jnp.where(x == 0, (1 - 64 * eps) * subgradient, subgradient)
+        return ProxPoint(x, x + step * inward, step)
+
+
+class SupportHessian(ReducedHessian):
+    def __init__(
+        self, objective: Composite, at: Evaluation, point: ProxPoint, active: Array
+    ) -> None:
+        manifold, x, z, t = objective.manifold, point.x, point.argument, point.step
+        self.jacobian = jacobian = objective.term.prox_jacobian(z, t)
+        self._violation = lambda v: manifold._normal_part(x, jacobian(v))
+        self._x, self._active = x, active
+        # Columns that barely overlap give equations of very different sizes.
+        overlap = manifold._normal_part(abs_squared(x), (x != 0).astype(x.real.dtype))
+        overlap = lax.stop_gradient(overlap)
+        self._balance = jnp.where(overlap > tree.epsilon(x) ** 2, overlap, 1) ** -0.5
+        multiplier = self._multiplier(self._violation(at.gradient + (z - x) / t))
+        cost_hessian = objective.euclidean_hessian(x)
+
+        def response(dz: Array, dx: Array) -> Array:
+            """The change in ∇f + ξ − XΛ at a fixed Λ."""
+            return cost_hessian(dx) - manifold._normal(dx, multiplier) + (dz - dx) / t
+
+        self.response, self.inner = response, tree.inner
+        self.project = self.sharp = lambda v: v - self.restoring(self._violation(v))
+        self.product = lambda v: self.project(jacobian(response(v, jacobian(v))))
+
+    def restoring(self, violation: Array) -> Array:
+        """The shortest ż that changes the constraints by `violation`."""
+        return self._normal(self._multiplier(violation))
+
+    def _normal(self, multiplier: Array) -> Array:
+        """The adjoint of `_violation`."""
+        return jnp.conj(jax.linear_transpose(self._violation, self._x)(jnp.conj(multiplier))[0])
+
+    def _multiplier(self, violation: Array) -> Array:
+        """A Λ whose `_normal` has this violation."""
+        balance, eps = self._balance, tree.epsilon(violation)
+
+        def gram(multiplier: Array) -> Array:
+            return balance * self._violation(self._normal(balance * multiplier))
+
+        def solve(_: Operator, rhs: Tree) -> Array:
+            unit = tree.largest_entry(rhs)
+            krylov = conjugate_gradient(
+                gram,
+                rhs / unit,
+                tolerance=8 * eps * tree.norm(rhs / unit),
+                min_curvature=100 * eps,
+                max_steps=20 + 2 * rhs.size,
+                active=self._active,
+            )
+            return jnp.where(tree.all_finite(rhs), unit * krylov.solution, jnp.nan)
+
+        return balance * lax.custom_linear_solve(
+            gram, balance * violation, solve, lambda _, rhs: jnp.conj(solve(gram, jnp.conj(rhs)))
+        )

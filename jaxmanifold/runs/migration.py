@@ -1,0 +1,53 @@
+"""Reading the stored states of earlier releases."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+_RENAMED = {
+    "run.steps": "steps",
+    "run.": "remainder.",
+    ".sample.": ".evaluation.",
+    "solver_state.squares": "solver_state.metric",
+    "solver_state.age": "solver_state.metric.age",
+}
+_DEFAULTS = {"GramGBB": "GBB", "RestartedProxGradient": "RestartedProxGradient"}
+
+
+def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tuple[Any, Arrays]:
+    """Format 1 held the private state under "run", and did not escape the dots in a key."""
+    unescaped = {
+        name: jax.tree_util.keystr(path, simple=True, separator=".")
+        for name, path in point_paths.items()
+    }
+    if len(set(unescaped.values())) < len(unescaped):
+        raise ValueError(
+            "This state was stored in format 1, which gave two of the point's leaves one name and "
+            "kept only one of them. Start from x0 instead."
+        )
+    # On frames the composite default kept transposes.
+    x, kept = old.get("x", np.empty(0)), old.get("run.report.sample.x", np.empty(0))
+    turned = np.array_equal(x.T, kept) and not np.array_equal(x, kept)
+
+    arrays: Arrays = {}
+    for name, array in old.items():
+        if name.startswith(("run.solver.", "run.monitor.stalled")):
+            continue
+        if name.startswith("run."):
+            array = array.T if turned and not name.endswith("multiplier") else array
+            for before, after in _RENAMED.items():
+                name = name.replace(before, after, 1)
+            for new, plain in unescaped.items():
+                name = (
+                    name.removesuffix(plain) + new if new and name.endswith(f".{plain}") else name
+                )
+        arrays[name] = array
+    arrays |= {
+        f"x.{new}": old[f"x.{plain}"] for new, plain in unescaped.items() if f"x.{plain}" in old
+    }
+    solver = header["solver"]
+    changes = {"solver": _DEFAULTS.get(solver, solver), "default": solver in _DEFAULTS}
+    return {**header, **changes, "versions": [1, 1]}, arrays
