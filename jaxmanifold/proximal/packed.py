@@ -118,6 +118,11 @@ class _Leafwise(Regularizer):
     terms: tuple[Regularizer, ...]
     layout: Layout = static()
 
+    @property
+    def _name(self) -> str:
+        names = dict.fromkeys(term._name for term in self.terms if not isinstance(term, Zero))
+        return f"{' and '.join(names)} on a Product"
+
     def _each(self, method: str, *arrays: ArrayLike) -> list[Any]:
         """A scalar among the `arrays` goes to every term as it is."""
         count = len(self.terms)

@@ -39,6 +39,11 @@ class Regularizer(Geometry, abc.ABC):
     # Whether it is convex, acts on each entry alone, and has h(cx) = c·h(x) for c > 0.
     _homogeneous: ClassVar[bool] = False
 
+    @property
+    def _name(self) -> str:
+        """What messages call it."""
+        return type(self).__name__
+
     def _nearest_subgradient(self, x: Array, target: Array) -> Array | None:
         """The element of ∂h(x) nearest to `target`, or None if only `prox` can supply one."""
         return None
@@ -56,7 +61,7 @@ class Regularizer(Geometry, abc.ABC):
         return y
 
     def _along_axes(self, v: Array, step: ArrayLike) -> tuple[Array, Array]:
-        """If `_homogeneous`: for each entry, the unit e with most ⟨v, e⟩ − step·h(e), and that."""
+        """If `_homogeneous`: per entry, the unit e that maximises ⟨v, e⟩ − step·h(e), and that."""
         return jnp.where(v == 0, 1, jnp.sign(v)), jnp.abs(v)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
@@ -80,9 +85,8 @@ class Zero(Regularizer):
 
 def real_like(value: ArrayLike, x: Array, shape: tuple[int, ...] | None = None) -> Array:
     """`value` in the precision of `x`, broadcast to `shape` or else to the shape of `x`."""
-    return jnp.broadcast_to(
-        jnp.asarray(value, jnp.real(x).dtype), x.shape if shape is None else shape
-    )
+    shape = x.shape if shape is None else shape
+    return jnp.broadcast_to(jnp.asarray(value, jnp.real(x).dtype), shape)
 
 
 def broadcasts_to(value: Any, shape: tuple[int, ...]) -> bool:
