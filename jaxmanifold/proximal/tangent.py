@@ -10,7 +10,6 @@ in proportion to its own residual, and a search on the slope of the dual functio
 that cross kinks.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,8 +25,8 @@ from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.pytree import Struct
 from jaxmanifold.regularizers.base import Regularizer
 
-_MAX_CG_STEPS = 50
-_MAX_TRIALS = 30
+# Guards only: Newton's method goes on from an unfinished solve or search.
+_MAX_CG_STEPS, _MAX_TRIALS = 50, 30
 
 
 class ProxStep(Struct):
@@ -40,25 +39,22 @@ class ProxStep(Struct):
     correction: Array  # what was added to the warm start's Λ
     iterations: Array
 
-    @staticmethod
-    def at(
-        manifold: Constrained,
-        regularizer: Regularizer,
-        x: Array,
-        step: Array,
-        reduced: Array,
-        correction: Array,
-        iterations: Array,
-        offset: ArrayLike = 0.0,
-    ) -> "ProxStep":
-        """The step from `x` along the reduced gradient of a given multiplier."""
-        point = regularizer.prox(x - step * reduced, step)
-        normal_part = manifold._normal_part(x, point - x) + offset
-        return ProxStep(point, tree.norm(point - x), normal_part, reduced, correction, iterations)
-
     def subgradient(self, x: Array, step: ArrayLike) -> Array:
         """The element of ∂h(point) that the prox supplies."""
         return (x - self.point) / step - self.reduced_gradient
+
+
+def steps_from(
+    manifold: Constrained, term: Regularizer, x: Array, step: Array, offset: ArrayLike = 0.0
+) -> Callable[[Array, Array, Array], ProxStep]:
+    """The step from `x`, as a function of the reduced gradient of a given multiplier."""
+
+    def along(reduced: Array, correction: Array, iterations: Array) -> ProxStep:
+        point = term.prox(x - step * reduced, step)
+        normal_part = manifold._normal_part(x, point - x) + offset
+        return ProxStep(point, tree.norm(point - x), normal_part, reduced, correction, iterations)
+
+    return along
 
 
 def tangent_prox(
@@ -82,7 +78,7 @@ def tangent_prox(
         offset: Asks for the normal part −offset instead of 0.
     """
     eps, extent, typical_step = tree.epsilon(x), manifold._extent(x), jnp.mean(step)
-    at = functools.partial(ProxStep.at, manifold, regularizer, x, step, offset=offset)
+    at = steps_from(manifold, regularizer, x, step, offset)
 
     def allowed(current: ProxStep) -> Array:
         return jnp.maximum(tolerance(current.length), eps * (extent + current.length))
@@ -98,7 +94,7 @@ def tangent_prox(
         radius = tree.norm(current.reduced_gradient) / extent
         radius = trust * (radius + (current.length + 10 * error) / typical_step)
         shift = jnp.abs(residual) / radius + eps * typical_step
-        # With x for the point, the compiler would form these squares even when no step is needed.
+        # Squares of x would do, but the compiler would form them even if the loop never runs.
         squares, support = abs_squared(current.point), jnp.where(current.point == 0, 0, step)
         diagonal = manifold._normal_part(squares, support) + shift
         jacobian = regularizer.prox_jacobian(x - step * current.reduced_gradient, step)

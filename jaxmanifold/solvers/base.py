@@ -1,16 +1,17 @@
 """What every solver offers."""
 
 import abc
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import Struct, static
-from jaxmanifold.result import Stats
+from jaxmanifold.result import Stats, count
 
 # The status of a run that has not ended. No result carries it.
 RUNNING = -1
@@ -50,6 +51,15 @@ class State(Struct, abc.ABC):
     def candidate(self) -> tuple[Tree, Array | None]:
         """The point to report, and a subgradient of the regularizer there."""
 
+    def counted(self, evaluations: ArrayLike, inner_iterations: ArrayLike = 0) -> Stats:
+        """`stats` with this much more work."""
+        return count(self.stats, evaluations=evaluations, inner_iterations=inner_iterations)
+
+
+def first_fields(residual: Array) -> dict[str, Any]:
+    """The fields of `State` at a start, which has cost one evaluation."""
+    return {"residual": residual, "status": jnp.int32(RUNNING), "stats": count(evaluations=1)}
+
 
 StateT = TypeVar("StateT", bound=State)
 
@@ -67,7 +77,7 @@ class Solver(Struct, abc.ABC, Generic[StateT]):
 
     @abc.abstractmethod
     def _check(self, objective: Objective) -> None:
-        """Raise, with a remedy, unless the method applies to `objective`."""
+        """Raise, with a remedy, unless the method applies to this objective."""
 
     @abc.abstractmethod
     def _init(self, objective: Objective, start: Evaluation, context: Context) -> StateT:

@@ -13,7 +13,7 @@ from jaxmanifold.linalg.tree import Operator
 from jaxmanifold.objective import Composite, Evaluation, Objective
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context, Solver, State
+from jaxmanifold.solvers.base import RUNNING, Context, Solver, State, first_fields
 from jaxmanifold.solvers.composite.base import CompositeSolver, start_fields
 from jaxmanifold.solvers.composite.descent import curvature_scale
 from jaxmanifold.solvers.parts.backtracking import Trial, backtrack
@@ -27,10 +27,9 @@ from jaxmanifold.solvers.smooth.base import (
 )
 from jaxmanifold.solvers.smooth.gbb import GBB
 
-_MAX_GRADIENT_STEPS = 200
-_MAX_NEWTON_STEPS = 20
-_MAX_CG_STEPS = 300
-_MAX_FAILURES = 5
+# A subproblem need not be finished, since the next one goes on from its end.
+_MAX_GRADIENT_STEPS, _MAX_NEWTON_STEPS, _MAX_CG_STEPS = 200, 20, 300
+_MAX_FAILURES = 5  # a new multiplier may mend a failed subproblem, so one failure ends nothing
 # Where the Hessian vanishes, a Newton step is this share of the point's size.
 _REACH = 0.1
 
@@ -74,9 +73,7 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
         fields = start_fields(objective, start)
         scale = curvature_scale(objective, start, fields["residual"], context)
         return ALMSSNState(
-            residual=fields["residual"],
-            status=fields["status"],
-            stats=fields["stats"],
+            **first_fields(fields["residual"]),
             base=start.x,
             split=start.x,
             dual=fields["subgradient"],
@@ -91,9 +88,8 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
         extent = objective.manifold._extent(state.base)
         rounding = tree.epsilon(step) * extent * (context.curvature + 1 / step)
         target = jnp.maximum(state.accuracy, jnp.maximum(0.3 * context.tol, rounding))
-        inner = self._minimise(
-            _subproblem(objective, state.dual, step), state.base, target, context
-        )
+        subproblem = _subproblem(objective, state.dual, step)
+        inner = self._minimise(subproblem, state.base, target, context)
 
         x = inner.point.x
         split, dual = _split(objective, x, state.dual, step)
@@ -105,19 +101,13 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
         return ALMSSNState(
             residual=inner.residual + mismatch,
             status=jnp.where(failures >= _MAX_FAILURES, inner.status, RUNNING),
-            stats=count(
-                state.stats,
-                evaluations=inner.stats.evaluations,
-                inner_iterations=inner.stats.inner_iterations,
-            ),
+            stats=tree.add(state.stats, inner.stats),
             base=x,
             split=split,
             dual=dual,
             penalty=jnp.where(slow & affordable, self.growth, 1) / step,
             gap=gap,
-            accuracy=jnp.minimum(
-                0.95 * state.accuracy, jnp.maximum(mismatch, 0.1 * state.accuracy)
-            ),
+            accuracy=jnp.clip(mismatch, 0.1 * state.accuracy, 0.95 * state.accuracy),
             failures=failures,
         )
 
@@ -126,16 +116,16 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
     ) -> SmoothState:
         """Gradient steps while they are the cheaper way, then Newton steps."""
         switch = self.newton_below * context.curvature * smooth.manifold._extent(x)
-        evaluation, stats = smooth.evaluate(x), count()
+        at, stats = smooth.evaluate(x), count()
         phases: tuple[tuple[Solver[Any], Array, int], ...] = (
             (GBB(), jnp.maximum(target, switch), _MAX_GRADIENT_STEPS),
             (_ShiftedNewton(), target, _MAX_NEWTON_STEPS),
         )
         for solver, goal, max_steps in phases:
-            state = solver._init(smooth, evaluation, context)
+            state = solver._init(smooth, at, context)
             phase = replace(context, tol=goal, active=context.active & (state.residual > goal))
             state = iterate(solver, smooth, state, phase, target=goal, max_steps=max_steps).state
-            evaluation, stats = state.point.evaluation, tree.add(stats, state.stats)
+            at, stats = state.point.evaluation, tree.add(stats, state.stats)
         return replace(state, stats=stats)
 
 
@@ -191,6 +181,4 @@ class _ShiftedNewton(SmoothSolver[SmoothState]):
             noise=value_noise(objective, origin.evaluation, context),
             active=context.active,
         )
-        stats = count(state.stats, evaluations=search.evaluations, inner_iterations=krylov.steps)
-        point = search.trial.point
-        return SmoothState(point.gradient_norm, search.status, stats, point)
+        return state.after(search, krylov.steps)

@@ -8,16 +8,9 @@ from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.pytree import number, replace
-from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context
-from jaxmanifold.solvers.composite.base import CompositeState, start_fields
-from jaxmanifold.solvers.composite.descent import (
-    ProxGradient,
-    inverse_lipschitz,
-    objective_noise,
-    prox_direction,
-    search_along,
-)
+from jaxmanifold.solvers.composite.base import CompositeState
+from jaxmanifold.solvers.composite.descent import ProxGradient
 
 
 class AManPGState(CompositeState):
@@ -53,8 +46,7 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
     decrease: ArrayLike = number(default=1e-4, above=0, below=1)
 
     def _init(self, objective: Composite, start: Evaluation, context: Context) -> AManPGState:
-        fields = start_fields(objective, start)
-        safe_step = inverse_lipschitz(objective, start, fields["residual"], context)
+        fields = self._first_fields(objective, start, context)
         return AManPGState(
             **fields,
             iterate=start.x,
@@ -62,8 +54,6 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
             anchor=start,
             anchor_multiplier=fields["multiplier"],
             momentum=jnp.ones_like(start.value),
-            step=self._first_step(safe_step),
-            inverse_lipschitz=safe_step,
             until_safeguard=jnp.int32(0),
         )
 
@@ -77,29 +67,28 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
 
     def _accelerate(self, objective: Composite, state: AManPGState, active: Array) -> AManPGState:
         manifold, y = objective.manifold, state.ahead
-        step = self._metric_step(objective, y, state.step, state.inverse_lipschitz)
-        prox = prox_direction(objective, y, state.multiplier, step, active)
-        multiplier = state.multiplier + prox.correction
+        descent = self._descent(objective, state, y, state.multiplier, active)
+        prox, step, multiplier = descent.prox, descent.step, descent.multiplier
         iterate = manifold._project_nearby(prox.point)
-        momentum, weight = _next_momentum(state.momentum)
+        momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2  # Nesterov's sequence
+        weight = (state.momentum - 1) / momentum
         back = jnp.where(weight > 0, manifold._unproject(iterate, state.iterate), 0)
         ahead = objective.evaluate(manifold._project_nearby(iterate - weight * back))
 
         move = ahead.x - y.x
         change = ahead.gradient - manifold._normal(ahead.x, multiplier) - prox.reduced_gradient
         rounding = 100 * tree.epsilon(move) * jnp.abs(y.x)
-        stiffness = (
-            tree.inner(change, move) / tree.norm((jnp.abs(move) + rounding) / step**0.5) ** 2
-        )
+        size = tree.norm((jnp.abs(move) + rounding) / step**0.5)
+        stiffness = tree.inner(change, move) / size**2
         next_step = state.step
         if self.step is None:
             # Momentum is unstable once step·curvature passes 4/3.
             next_step /= jnp.where(stiffness > 1.25, jnp.minimum(stiffness, 2), 1)
 
-        stats = count(state.stats, evaluations=1, inner_iterations=prox.iterations)
+        stats = state.counted(1, prox.iterations)
         moved = replace(
             state,
-            residual=tree.norm((prox.point - y.x) / step),
+            residual=tree.norm(descent.v / step),
             stats=stats,
             x=prox.point,
             subgradient=prox.subgradient(y.x, step),
@@ -117,25 +106,14 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
         return tree.where(jnp.isfinite(ahead.value + tree.norm(change)), moved, stayed)
 
     def _safeguard(self, objective: Composite, state: AManPGState, context: Context) -> AManPGState:
-        z = state.anchor
-        step = self._metric_step(objective, z, state.step, state.inverse_lipschitz)
-        prox = prox_direction(objective, z, state.anchor_multiplier, step, context.active)
-        multiplier = state.anchor_multiplier + prox.correction
-        search = search_along(
-            objective,
-            z,
-            prox,
-            multiplier,
-            step,
-            context,
-            decrease=self.decrease,
-            shrink=self.shrink,
-        )
+        z, warm_start = state.anchor, state.anchor_multiplier
+        descent = self._descent(objective, state, z, warm_start, context.active)
+        search = descent.search(context, decrease=self.decrease, shrink=self.shrink)
         current, safe = objective.evaluate(state.iterate), search.trial.point
         lead = search.trial.value - objective.total(current)
-        residual = tree.norm((prox.point - z.x) / step)
+        residual = tree.norm(descent.v / descent.step)
         # Where rounding hides which value is lower, the residuals decide.
-        hidden = jnp.abs(lead) <= objective_noise(objective, z, prox, context)
+        hidden = jnp.abs(lead) <= descent.noise(context)
         keep = jnp.where(hidden, state.residual < 2 * residual, lead >= 0)
         keep &= (state.momentum > 1) | (lead > 0)
         keep &= tree.all_finite(current) & (search.status == RUNNING)
@@ -143,7 +121,7 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
         restarted = replace(
             state,
             x=safe.x,
-            multiplier=multiplier,
+            multiplier=descent.multiplier,
             iterate=safe.x,
             ahead=safe,
             anchor=safe,
@@ -153,15 +131,7 @@ class AManPG(ProxGradient[AManPGState], kw_only=True):
         return replace(
             state,
             status=search.status,
-            stats=count(
-                state.stats, evaluations=search.evaluations + 1, inner_iterations=prox.iterations
-            ),
+            stats=state.counted(search.evaluations + 1, descent.prox.iterations),
             anchor_multiplier=state.multiplier,
             until_safeguard=jnp.asarray(self.period).astype(jnp.int32),
         )
-
-
-def _next_momentum(momentum: Array) -> tuple[Array, Array]:
-    """Nesterov's sequence: its next term, and the weight of the extrapolation."""
-    following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
-    return following, (momentum - 1) / following

@@ -1,5 +1,7 @@
 """The adaptive regularised proximal Newton method."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,19 +14,21 @@ from jaxmanifold.linalg.tree import Operator
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.objective import Composite, Evaluation, Objective
 from jaxmanifold.pytree import number, replace
-from jaxmanifold.result import Status, count
+from jaxmanifold.result import Status
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.composite.base import CompositeState, start_fields
 from jaxmanifold.solvers.composite.descent import curvature_scale
 from jaxmanifold.solvers.composite.regularized import Regularized, RegularizedState
 from jaxmanifold.solvers.composite.restarted import RestartedProxGradient
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack, change_in_value
-from jaxmanifold.solvers.parts.loop import iterate
+from jaxmanifold.solvers.parts.loop import run_from
 
 # A search that ends below this share of the step shows that the model is poor.
 _SHORTEST = 1e-3
-_MAX_RAISES = 60
-_PROBE_STEPS = 50
+# Limits on the search for negative curvature: rises of σ, and CG steps for each.
+_MAX_RAISES, _PROBE_STEPS = 60, 50
+
+_Probing = tuple[RegularizedState, Array, Array]  # whether σ last had to rise, and how often
 
 
 class ARPN(Regularized[RegularizedState], kw_only=True):
@@ -71,7 +75,7 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
         manifold, base = objective.manifold, state.base
         hessian = objective.riemannian_hessian(base)
         if self.convexity is not None:
-            state = self._convexify(manifold, hessian, state, self.convexity, context.active)
+            state = self._convexify(manifold, hessian, state, context.active)
         model, centre = _model(objective, base, hessian, state.regularization)
         inner = self._minimise(model, centre, state, context)
         search, ratio = self._search(objective, model, centre, state, inner, context)
@@ -94,11 +98,7 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
         return replace(
             tree.where(accepted, moved, state),
             status=jnp.where(inner.status == int(Status.NONFINITE), inner.status, status),
-            stats=count(
-                state.stats,
-                evaluations=search.evaluations,
-                inner_iterations=inner.stats.evaluations,
-            ),
+            stats=state.counted(search.evaluations, inner.stats.evaluations),
             regularization=regularization,
         )
 
@@ -115,10 +115,10 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
         manifold, base = objective.manifold, state.base
         chord, extent = manifold._project_nearby(inner.x) - base.x, manifold._extent(base.x)
 
-        def trial(evaluation: Evaluation, length: ArrayLike) -> Trial:
-            total = evaluation.gradient + _subgradient_between(state, inner, length)
-            slope = tree.inner(manifold.to_tangent(evaluation.x, total), chord)
-            return Trial(evaluation, objective.total(evaluation), slope)
+        def trial(at: Evaluation, length: ArrayLike) -> Trial:
+            total = at.gradient + _subgradient_between(state, inner, length)
+            slope = tree.inner(manifold.to_tangent(at.x, total), chord)
+            return Trial(at, objective.total(at), slope)
 
         def attempt(length: Array) -> Trial:
             x = manifold._project_nearby(base.x + length * chord)
@@ -142,12 +142,9 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
             allowance=jnp.where(still, noise, 0),
             active=context.active & tree.all_finite(chord),
         )
-        predicted = change_in_value(
-            replace(start, value=model.total(centre)),
-            trial(model.evaluate(search.trial.point.x), search.length),
-            search.length,
-            noise,
-        )
+        first = replace(start, value=model.total(centre))
+        last = trial(model.evaluate(search.trial.point.x), search.length)
+        predicted = change_in_value(first, last, search.length, noise)
         usable = (predicted < 0) & (search.length > _SHORTEST)
         return search, jnp.where(still, 1, jnp.where(usable, search.change / predicted, 0))
 
@@ -155,42 +152,35 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
         self, model: Composite, centre: Evaluation, state: RegularizedState, context: Context
     ) -> CompositeState:
         """The model's minimum, to an accuracy that tightens as the residual falls."""
-        solver, extent = RestartedProxGradient(), model.manifold._extent(centre.x)
+        extent = model.manifold._extent(centre.x)
         progress = state.residual / (state.scale * extent)
         target = jnp.maximum(jnp.minimum(0.1, progress**0.5) * state.residual, 0.3 * context.tol)
         context = replace(context, curvature=context.curvature + state.regularization)
         rounding = 4 * tree.epsilon(centre.x) * context.curvature * extent
-        return iterate(
-            solver,
+        return run_from(
+            RestartedProxGradient(),
             model,
-            solver._init(model, centre, context),
+            centre,
             context,
             target=jnp.fmax(jnp.minimum(target, 0.5 * state.residual), rounding),
             max_steps=self.max_inner_steps,
             # The projection onto the tangent space is a chart only near the base point.
             stop=lambda _, last: tree.norm(last.x - centre.x) > extent / 2,
-        ).state
+        )
 
     def _convexify(
-        self,
-        manifold: Constrained,
-        hessian: Operator,
-        state: RegularizedState,
-        convexity: ArrayLike,
-        active: Array,
+        self, manifold: Constrained, hessian: Operator, state: RegularizedState, active: Array
     ) -> RegularizedState:
         """Raise σ until conjugate gradients find no curvature of Hess + σ/2 below `convexity`."""
         x = state.base.x
         probe = manifold.to_tangent(x, tree.scatter_like(x))
 
-        def unsettled(carry: tuple[RegularizedState, Array, Array]) -> Array:
+        def unsettled(carry: _Probing) -> Array:
             return active & carry[1] & (carry[2] < _MAX_RAISES)
 
-        def test(
-            carry: tuple[RegularizedState, Array, Array],
-        ) -> tuple[RegularizedState, Array, Array]:
+        def test(carry: _Probing) -> _Probing:
             last, _, raises = carry
-            shift = last.regularization / 2 - convexity
+            shift = last.regularization / 2 - cast(Array, self.convexity)
             krylov = conjugate_gradient(
                 lambda v: manifold.to_tangent(x, hessian(v) + shift * v),
                 probe,
@@ -198,11 +188,8 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
                 max_steps=_PROBE_STEPS,
                 active=unsettled(carry),
             )
-            raised = replace(
-                last,
-                regularization=last.regularization * jnp.where(krylov.blocked, self.tighten, 1),
-                stats=count(last.stats, inner_iterations=krylov.steps),
-            )
+            sigma = last.regularization * jnp.where(krylov.blocked, self.tighten, 1)
+            raised = replace(last, regularization=sigma, stats=last.counted(0, krylov.steps))
             return raised, krylov.blocked, raises + 1
 
         return control.while_loop(unsettled, test, (state, jnp.bool_(True), jnp.int32(0)))[0]

@@ -8,18 +8,9 @@ from jaxmanifold import checks
 from jaxmanifold.linalg import tree
 from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.pytree import number, replace, static
-from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.composite.base import start_fields
-from jaxmanifold.solvers.composite.descent import (
-    candidate_after,
-    curvature_scale,
-    inverse_lipschitz,
-    objective_noise,
-    prox_direction,
-    search_along,
-    slope_of,
-)
+from jaxmanifold.solvers.composite.descent import Descent, curvature_scale, inverse_lipschitz
 from jaxmanifold.solvers.composite.regularized import Regularized, RegularizedState
 from jaxmanifold.solvers.composite.row_metric import RowMetric
 
@@ -27,7 +18,7 @@ from jaxmanifold.solvers.composite.row_metric import RowMetric
 class ARPQNState(RegularizedState):
     metric: RowMetric
     base_curvature: Array  # the paper's ϑ
-    heights: Array  # of the last values above the current one, which comes last
+    heights: Array  # each recent value minus the current one, oldest first
 
 
 class ARPQN(Regularized[ARPQNState], kw_only=True):
@@ -90,29 +81,19 @@ class ARPQN(Regularized[ARPQNState], kw_only=True):
         manifold, term, base = objective.manifold, objective.term, state.base
         weights = state.metric.diagonal(state.base_curvature, base.x) + state.regularization
         step = term._capped(1 / weights)
-        prox = prox_direction(objective, base, state.multiplier, step, context.active)
-        multiplier, allowance = state.multiplier + prox.correction, jnp.max(state.heights)
-        search = search_along(
-            objective,
-            base,
-            prox,
-            multiplier,
-            step,
-            context,
-            decrease=self.decrease / 2,
-            shrink=self.shrink,
-            allowance=allowance,
-        )
+        descent = Descent.of(objective, base, state.multiplier, step, context.active)
+        allowance, decrease = jnp.max(state.heights), self.decrease / 2
+        search = descent.search(context, decrease=decrease, shrink=self.shrink, allowance=allowance)
         reached = search.trial.point
 
         accepted, regularization = search.status == RUNNING, state.regularization
         if self.adaptive:
-            v = search.length * (prox.point - base.x)
-            linear = tree.inner(prox.reduced_gradient, v)
+            v = search.length * descent.v
+            linear = tree.inner(descent.prox.reduced_gradient, v)
             linear += term.value(base.x + v) - term.value(base.x)
             # Where rounding hides the first-order change, its bound stands in, as in the search.
-            hidden = jnp.abs(linear) <= objective_noise(objective, base, prox, context)
-            linear = jnp.where(hidden, slope_of(objective, v, step) / search.length, linear)
+            hidden = jnp.abs(linear) <= descent.noise(context)
+            linear = jnp.where(hidden, descent.slope(v) / search.length, linear)
             predicted = linear + tree.inner(v, v / step) / 2
             ratio = jnp.where(predicted < 0, (search.change - allowance) / predicted, 1)
             passed, regularization = self._judge(ratio, state)
@@ -122,23 +103,15 @@ class ARPQN(Regularized[ARPQNState], kw_only=True):
         change = manifold.to_tangent(reached.x, reached.gradient)
         change -= manifold.to_tangent(base.x, base.gradient)
         curvature = self._base_curvature(move, change, state.scale)
-        moved = replace(
+        moved = descent.taken(
             state,
-            **candidate_after(objective, base, prox, step, search),
-            base=reached,
+            search,
             metric=state.metric.remember(move, change, curvature),
             base_curvature=curvature,
             heights=jnp.append(state.heights[1:] - search.change, jnp.zeros_like(allowance)),
         )
-        return replace(
-            tree.where(accepted, moved, state),
-            status=search.status,
-            stats=count(
-                state.stats, evaluations=search.evaluations, inner_iterations=prox.iterations
-            ),
-            multiplier=multiplier,
-            regularization=regularization,
-        )
+        stayed = replace(state, status=moved.status, stats=moved.stats, multiplier=moved.multiplier)
+        return replace(tree.where(accepted, moved, stayed), regularization=regularization)
 
     def _base_curvature(self, move: Array, change: Array, scale: Array) -> Array:
         if not self.adaptive:

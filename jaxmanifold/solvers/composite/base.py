@@ -8,8 +8,7 @@ from jax import Array
 from jaxmanifold.linalg import tree
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.objective import Composite, Evaluation
-from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Solver, State, StateT
+from jaxmanifold.solvers.base import Solver, State, StateT, first_fields
 
 
 class CompositeState(State):
@@ -32,19 +31,16 @@ class CompositeSolver(Solver[StateT]):
             )
 
 
+def least_subgradient(objective: Composite, x: Array) -> Array:
+    """The shortest element of ∂h(x), or 0 for a term that cannot give it."""
+    nearest = objective.term._nearest_subgradient(x, jnp.zeros_like(x))
+    return jnp.zeros_like(x) if nearest is None else nearest
+
+
 def start_fields(objective: Composite, start: Evaluation) -> dict[str, Any]:
     """The fields of `CompositeState` at a start, with the least-squares multiplier."""
-    manifold, term = objective.manifold, objective.term
-    subgradient = term._nearest_subgradient(start.x, jnp.zeros_like(start.x))
-    if subgradient is None:
-        subgradient = jnp.zeros_like(start.x)
+    manifold, subgradient = objective.manifold, least_subgradient(objective, start.x)
     total = start.gradient + subgradient
     multiplier = manifold._normal_part(start.x, total)
-    return {
-        "residual": tree.norm(total - manifold._normal(start.x, multiplier)),
-        "status": jnp.int32(RUNNING),
-        "stats": count(evaluations=1),
-        "x": start.x,
-        "subgradient": subgradient,
-        "multiplier": multiplier,
-    }
+    fields = first_fields(tree.norm(total - manifold._normal(start.x, multiplier)))
+    return {**fields, "x": start.x, "subgradient": subgradient, "multiplier": multiplier}

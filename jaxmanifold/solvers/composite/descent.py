@@ -1,5 +1,7 @@
 """A tangent prox step and a search along it: the step of ManPG, which its relatives build on."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -8,9 +10,9 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.optimality.curvature import first_step, lipschitz_estimate
 from jaxmanifold.proximal.tangent import ProxStep, tangent_prox
-from jaxmanifold.pytree import number, static
+from jaxmanifold.pytree import Struct, number, replace, static
 from jaxmanifold.solvers.base import RUNNING, Context, StateT
-from jaxmanifold.solvers.composite.base import CompositeSolver
+from jaxmanifold.solvers.composite.base import CompositeSolver, start_fields
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack
 
 # The length of a step, as a share of the point's size, up to which its end counts as near.
@@ -38,23 +40,29 @@ class ProxGradient(CompositeSolver[StateT], kw_only=True):
             return jnp.asarray(self.step, inverse_lipschitz.dtype)
         return jnp.ones_like(inverse_lipschitz) if self.weighted else inverse_lipschitz
 
-    def _metric_step(
-        self, objective: Composite, evaluation: Evaluation, step: Array, inverse_lipschitz: Array
-    ) -> Array:
-        """`step`, over the weight max(diagonal of the Riemannian Hessian, floor) if that is on."""
-        manifold, term, x = objective.manifold, objective.term, evaluation.x
-        if not self.weighted or objective.hessian_diagonal is None:
-            return term._capped(step)
-        flat = objective.hessian_diagonal(x)
-        bending = manifold._normal_diagonal(manifold._normal_part(x, evaluation.gradient))
-        weight = jnp.fmax(flat - bending, self.weight_floor / inverse_lipschitz)
-        return term._capped(step / weight)
+    def _first_fields(
+        self, objective: Composite, start: Evaluation, context: Context
+    ) -> dict[str, Any]:
+        fields = start_fields(objective, start)
+        safe_step = inverse_lipschitz(objective, start, fields["residual"], context)
+        return {**fields, "step": self._first_step(safe_step), "inverse_lipschitz": safe_step}
+
+    def _descent(
+        self, objective: Composite, state: Any, at: Evaluation, multiplier: Array, active: Array
+    ) -> "Descent":
+        """With the state's step; if `weighted`, over max(diagonal of Hess f, floor)."""
+        manifold, step = objective.manifold, state.step
+        if self.weighted and objective.hessian_diagonal is not None:
+            bending = manifold._normal_diagonal(manifold._normal_part(at.x, at.gradient))
+            floor = self.weight_floor / state.inverse_lipschitz
+            step /= jnp.fmax(objective.hessian_diagonal(at.x) - bending, floor)
+        return Descent.of(objective, at, multiplier, objective.term._capped(step), active)
 
 
 def curvature_scale(
     objective: Composite, start: Evaluation, residual: Array, context: Context
 ) -> Array:
-    """A positive curvature in the cost's units: what a paper's constant 1 has to become."""
+    """A positive curvature in the cost's units: the scale of constants that papers set to 1."""
     return 1 / first_step(context.curvature, residual, objective.manifold._extent(start.x))
 
 
@@ -66,88 +74,80 @@ def inverse_lipschitz(
     return first_step(curvature, residual, objective.manifold._extent(start.x))
 
 
-def prox_direction(
-    objective: Composite, origin: Evaluation, multiplier: Array, step: Array, active: Array | bool
-) -> ProxStep:
-    """A tangent prox step whose error changes the objective by much less than the step does."""
-    manifold, term = objective.manifold, objective.term
-    return tangent_prox(
-        manifold,
-        term,
-        origin.x,
-        origin.gradient - manifold._normal(origin.x, multiplier),
-        step,
-        tolerance=lambda length: 0.01 * jnp.minimum(length, 1) ** 2,
-        max_steps=100,
-        active=active,
-    )
+class Descent(Struct):
+    """A tangent prox step V from `origin`, to search along."""
 
+    objective: Composite
+    origin: Evaluation
+    step: Array  # t
+    prox: ProxStep
+    multiplier: Array  # the warm start's, with the prox step's correction
 
-def objective_noise(
-    objective: Composite, origin: Evaluation, prox: ProxStep, context: Context
-) -> Array:
-    """Rounding, plus the effect of retracting away what `prox` has outside the tangent space."""
-    size = tree.norm(origin.gradient) + tree.norm(prox.reduced_gradient)
-    extent = objective.manifold._extent(origin.x)
-    rounding = context.noise(objective.total(origin), size * extent, extent)
-    return rounding + 2 * size * tree.norm(prox.normal_part)
+    @staticmethod
+    def of(
+        objective: Composite, origin: Evaluation, multiplier: Array, step: Array, active: Array
+    ) -> "Descent":
+        """Its error, ‖V‖²/100 at most, changes the objective by much less than the step does."""
+        prox = tangent_prox(
+            objective.manifold,
+            objective.term,
+            origin.x,
+            origin.gradient - objective.manifold._normal(origin.x, multiplier),
+            step,
+            tolerance=lambda length: 0.01 * jnp.minimum(length, 1) ** 2,
+            max_steps=100,
+            active=active,
+        )
+        return Descent(objective, origin, step, prox, multiplier + prox.correction)
 
+    @property
+    def v(self) -> Array:
+        return self.prox.point - self.origin.x
 
-def slope_of(objective: Composite, v: Array, step: Array) -> Array:
-    """A bound on the objective's slope along the prox step `v`: −‖V‖²/t for a convex term."""
-    concavity = 0.5 / objective.term._capped(jnp.full((), jnp.inf, step.dtype))
-    return -tree.inner(v, v * (1 / step - concavity))
+    def slope(self, v: Array) -> Array:
+        """A bound on the objective's slope along the prox step `v`: −‖V‖²/t for a convex term."""
+        concavity = 0.5 / self.objective.term._capped(jnp.full((), jnp.inf, self.step.dtype))
+        return -tree.inner(v, v * (1 / self.step - concavity))
 
+    def noise(self, context: Context) -> Array:
+        """Rounding, plus the effect of retracting away what V has outside the tangent space."""
+        size = tree.norm(self.origin.gradient) + tree.norm(self.prox.reduced_gradient)
+        extent = self.objective.manifold._extent(self.origin.x)
+        rounding = context.noise(self.objective.total(self.origin), size * extent, extent)
+        return rounding + 2 * size * tree.norm(self.prox.normal_part)
 
-def search_along(
-    objective: Composite,
-    origin: Evaluation,
-    prox: ProxStep,
-    multiplier: Array,
-    step: Array,
-    context: Context,
-    *,
-    decrease: ArrayLike,
-    shrink: ArrayLike,
-    allowance: ArrayLike = 0.0,
-) -> Search:
-    """Backtrack until the objective falls by decrease·α·‖V‖²/t. The trials' points are samples."""
-    manifold = objective.manifold
-    v = prox.point - origin.x
-    slope = slope_of(objective, v, step)
+    def search(self, context: Context, **rule: ArrayLike) -> Search:
+        """Backtrack by this `rule` until the objective falls by decrease·α·‖V‖²/t."""
+        objective, origin, v = self.objective, self.origin, self.v
+        manifold, slope = objective.manifold, self.slope(v)
 
-    def attempt(length: Array) -> Trial:
-        evaluation = objective.evaluate(manifold.retract(origin.x, length * v))
-        reduced_gradient = evaluation.gradient - manifold._normal(evaluation.x, multiplier)
-        rise = tree.inner(reduced_gradient - prox.reduced_gradient, v)
-        return Trial(evaluation, objective.total(evaluation), slope + rise)
+        def attempt(length: Array) -> Trial:
+            at = objective.evaluate(manifold.retract(origin.x, length * v))
+            reduced_gradient = at.gradient - manifold._normal(at.x, self.multiplier)
+            rise = tree.inner(reduced_gradient - self.prox.reduced_gradient, v)
+            return Trial(at, objective.total(at), slope + rise)
 
-    return backtrack(
-        attempt,
-        Trial(origin, objective.total(origin), slope),
-        1.0,
-        decrease=decrease,
-        shrink=shrink,
-        noise=objective_noise(objective, origin, prox, context),
-        active=context.active,
-        allowance=allowance,
-    )
+        start, noise = Trial(origin, objective.total(origin), slope), self.noise(context)
+        return backtrack(attempt, start, 1.0, noise=noise, active=context.active, **rule)
 
-
-def candidate_after(
-    objective: Composite, origin: Evaluation, prox: ProxStep, step: Array, search: Search
-) -> dict[str, Array]:
-    """The point to report after a search along `prox`, with its subgradient and residual."""
-    manifold, reached = objective.manifold, search.trial.point
-    subgradient, failed = prox.subgradient(origin.x, step), search.status != RUNNING
-    # The prox point has the zeros, but may lie outside the cost's domain or far uphill.
-    far = prox.length > _NEAR * manifold._extent(origin.x)
-    unusable = failed | search.met_nonfinite | (far & (search.length < 1))
-    # The search has paid for a gradient at the prox point, or on the way there.
-    before = manifold.to_tangent(origin.x, origin.gradient + subgradient)
-    after = manifold.to_tangent(reached.x, reached.gradient + subgradient)
-    return {
-        "x": jnp.where(unusable, reached.x, prox.point),
-        "subgradient": subgradient,
-        "residual": tree.norm(before + (after - before) / search.length),
-    }
+    def taken(self, state: StateT, search: Search, **fields: Any) -> StateT:
+        """`state` with its `base` where `search` ended, and a solver's own `fields` changed too."""
+        manifold, origin, prox = self.objective.manifold, self.origin, self.prox
+        reached, subgradient = search.trial.point, prox.subgradient(origin.x, self.step)
+        # The prox point has the zeros, but may lie outside the cost's domain or far uphill.
+        far = prox.length > _NEAR * manifold._extent(origin.x)
+        unusable = (search.status != RUNNING) | search.met_nonfinite | (far & (search.length < 1))
+        # The residual at the prox point, extrapolated from the gradient that the search paid for.
+        before = manifold.to_tangent(origin.x, origin.gradient + subgradient)
+        after = manifold.to_tangent(reached.x, reached.gradient + subgradient)
+        return replace(
+            state,
+            residual=tree.norm(before + (after - before) / search.length),
+            status=search.status,
+            stats=state.counted(search.evaluations, prox.iterations),
+            x=jnp.where(unusable, reached.x, prox.point),
+            subgradient=subgradient,
+            multiplier=self.multiplier,
+            base=reached,
+            **fields,
+        )

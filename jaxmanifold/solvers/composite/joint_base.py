@@ -12,32 +12,23 @@ from jaxmanifold.optimality.certificate import best_subgradient, tangent_residua
 from jaxmanifold.optimality.curvature import first_step
 from jaxmanifold.proximal.joint import joint_prox, lacks_joint_prox
 from jaxmanifold.pytree import Struct
-from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context, State, StateT
-from jaxmanifold.solvers.composite.base import CompositeSolver
+from jaxmanifold.solvers.base import Context, State, StateT, first_fields
+from jaxmanifold.solvers.composite.base import CompositeSolver, least_subgradient
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack
 
 
 class CertifiedPoint(Struct):
-    """A feasible point, with its certificate."""
+    """The iterate of ProxGD and ProxSSN: an `Evaluation`, plus a subgradient and its residual."""
 
     evaluation: Evaluation
     subgradient: Array
     stationarity: Array
 
     @staticmethod
-    def of(objective: Composite, evaluation: Evaluation, subgradient: Array) -> "CertifiedPoint":
-        best = best_subgradient(objective, evaluation, subgradient)
-        residual = tangent_residual(objective.manifold, evaluation, best)
-        return CertifiedPoint(
-            evaluation, subgradient if best is None else best, tree.norm(residual)
-        )
-
-    @staticmethod
-    def start(objective: Composite, evaluation: Evaluation) -> "CertifiedPoint":
-        zero = jnp.zeros_like(evaluation.x)
-        nearest = objective.term._nearest_subgradient(evaluation.x, zero)
-        return CertifiedPoint.of(objective, evaluation, zero if nearest is None else nearest)
+    def of(objective: Composite, at: Evaluation, subgradient: Array) -> "CertifiedPoint":
+        best = best_subgradient(objective, at, subgradient)
+        residual = tangent_residual(objective.manifold, at, best)
+        return CertifiedPoint(at, subgradient if best is None else best, tree.norm(residual))
 
 
 class JointState(State):
@@ -50,15 +41,9 @@ class JointState(State):
 
 def joint_start(objective: Composite, start: Evaluation, context: Context) -> dict[str, Any]:
     """The fields that every first `JointState` has."""
-    point = CertifiedPoint.start(objective, start)
+    point = CertifiedPoint.of(objective, start, least_subgradient(objective, start.x))
     step = first_step(context.curvature, point.stationarity, objective.manifold._extent(start.x))
-    return {
-        "residual": point.stationarity,
-        "status": jnp.int32(RUNNING),
-        "stats": count(evaluations=1),
-        "point": point,
-        "step": step,
-    }
+    return {**first_fields(point.stationarity), "point": point, "step": step}
 
 
 class JointSolver(CompositeSolver[StateT]):
@@ -75,10 +60,9 @@ class JointSolver(CompositeSolver[StateT]):
 
 
 def iterate_noise(objective: Composite, origin: CertifiedPoint, context: Context) -> Array:
-    evaluation, extent = origin.evaluation, objective.manifold._extent(origin.evaluation.x)
-    slopes = jnp.abs(evaluation.gradient) + jnp.abs(origin.subgradient)
-    sensitivity = tree.inner(slopes, jnp.abs(evaluation.x))
-    return context.noise(objective.total(evaluation), sensitivity, extent)
+    at = origin.evaluation
+    sensitivity = tree.inner(jnp.abs(at.gradient) + jnp.abs(origin.subgradient), jnp.abs(at.x))
+    return context.noise(objective.total(at), sensitivity, objective.manifold._extent(at.x))
 
 
 def search_prox_step(
@@ -86,14 +70,12 @@ def search_prox_step(
     origin: CertifiedPoint,
     step: Array,
     context: Context,
-    *,
     decrease: ArrayLike,
-    shrink: ArrayLike,
-    allowance: ArrayLike = 0.0,
+    **rule: ArrayLike,
 ) -> Search:
     """Shrink t until y = prox(x − t∇f) has φ(y) + decrease·‖y − x‖²/(2t) ≤ φ(x) + allowance.
 
-    The trials' points are iterates, and their values are the left side.
+    A trial holds a `CertifiedPoint` and the left side. The `rule` is the rest of `backtrack`'s.
     """
     manifold, term = objective.manifold, objective.term
     here, slope = origin.evaluation, -(origin.stationarity**2)
@@ -109,20 +91,12 @@ def search_prox_step(
         point = CertifiedPoint.of(objective, there, subgradient)
         return Trial(point, objective.total(there) + margin, slope * ratio)
 
-    return backtrack(
-        attempt,
-        Trial(origin, objective.total(here), slope),
-        step,
-        decrease=0.0,
-        shrink=shrink,
-        allowance=allowance,
-        noise=iterate_noise(objective, origin, context),
-        active=context.active,
-    )
+    start = Trial(origin, objective.total(here), slope)
+    noise = iterate_noise(objective, origin, context)
+    return backtrack(attempt, start, step, decrease=0.0, noise=noise, active=context.active, **rule)
 
 
-def bounded_step(objective: Composite, evaluation: Evaluation, step: Array, reach: float) -> Array:
+def bounded_step(objective: Composite, at: Evaluation, step: Array, reach: float) -> Array:
     """`step`, cut to what the term allows and to a move of `reach` times the point's size."""
-    manifold, term = objective.manifold, objective.term
-    longest = reach * manifold._extent(evaluation.x) / tree.norm(evaluation.gradient)
-    return term._capped(jnp.minimum(step, longest))
+    longest = reach * objective.manifold._extent(at.x) / tree.norm(at.gradient)
+    return objective.term._capped(jnp.minimum(step, longest))

@@ -6,16 +6,9 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.pytree import number, static
-from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.composite.base import CompositeState, start_fields
-from jaxmanifold.solvers.composite.descent import (
-    ProxGradient,
-    candidate_after,
-    inverse_lipschitz,
-    prox_direction,
-    search_along,
-)
+from jaxmanifold.solvers.composite.base import CompositeState
+from jaxmanifold.solvers.composite.descent import ProxGradient
 
 
 class ManPGState(CompositeState):
@@ -44,37 +37,15 @@ class ManPG(ProxGradient[ManPGState], kw_only=True):
     growth: ArrayLike = number(default=1.01, at_least=1)
 
     def _init(self, objective: Composite, start: Evaluation, context: Context) -> ManPGState:
-        fields = start_fields(objective, start)
-        safe_step = inverse_lipschitz(objective, start, fields["residual"], context)
-        return ManPGState(
-            **fields, base=start, step=self._first_step(safe_step), inverse_lipschitz=safe_step
-        )
+        return ManPGState(**self._first_fields(objective, start, context), base=start)
 
     def _step(self, objective: Composite, state: ManPGState, context: Context) -> ManPGState:
-        base = state.base
-        step = self._metric_step(objective, base, state.step, state.inverse_lipschitz)
-        prox = prox_direction(objective, base, state.multiplier, step, context.active)
-        multiplier = state.multiplier + prox.correction
-        search = search_along(
-            objective, base, prox, multiplier, step, context, decrease=0.5, shrink=self.shrink
-        )
-        next_step = state.step
-        if self.adaptive:
-            shorter = jnp.maximum(
-                self._first_step(state.inverse_lipschitz), state.step / self.growth
-            )
-            # A step that the term cuts throughout must not grow on unseen.
-            cut = jnp.all(step == objective.term._capped(step * self.growth))
-            longer = jnp.where(cut, state.step, state.step * self.growth)
-            next_step = jnp.where(search.length == 1, longer, shorter)
-        return ManPGState(
-            **candidate_after(objective, base, prox, step, search),
-            status=search.status,
-            stats=count(
-                state.stats, evaluations=search.evaluations, inner_iterations=prox.iterations
-            ),
-            multiplier=multiplier,
-            base=search.trial.point,
-            step=next_step,
-            inverse_lipschitz=state.inverse_lipschitz,
-        )
+        descent = self._descent(objective, state, state.base, state.multiplier, context.active)
+        search = descent.search(context, decrease=0.5, shrink=self.shrink)
+        if not self.adaptive:
+            return descent.taken(state, search)
+        shorter = jnp.maximum(self._first_step(state.inverse_lipschitz), state.step / self.growth)
+        # While the term caps every entry of the step, t must not grow without limit.
+        capped = jnp.all(descent.step == objective.term._capped(descent.step * self.growth))
+        longer = jnp.where(capped, state.step, state.step * self.growth)
+        return descent.taken(state, search, step=jnp.where(search.length == 1, longer, shorter))

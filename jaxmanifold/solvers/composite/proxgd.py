@@ -8,7 +8,6 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.pytree import number
-from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.composite.joint_base import (
     JointSolver,
@@ -57,27 +56,19 @@ class ProxGD(JointSolver[ProxGDState], kw_only=True):
 
     def _step(self, objective: Composite, state: ProxGDState, context: Context) -> ProxGDState:
         before = state.point.evaluation
-        search = search_prox_step(
-            objective,
-            state.point,
-            bounded_step(objective, before, state.step, _LONGEST_REACH),
-            context,
-            decrease=self.decrease,
-            shrink=self.shrink,
-            allowance=state.reference.allowance,
-        )
+        step = bounded_step(objective, before, state.step, _LONGEST_REACH)
+        rule = {"shrink": self.shrink, "allowance": state.reference.allowance}
+        search = search_prox_step(objective, state.point, step, context, self.decrease, **rule)
         point = search.trial.point
-        # With y over a length in x, the three products stay in range at any scale of the cost.
-        s, y = (
-            point.evaluation.x - before.x,
-            search.length * (point.evaluation.gradient - before.gradient),
-        )
+        # y is scaled by t to the units of x, so that no product overflows at any scale of the cost.
+        s = point.evaluation.x - before.x
+        y = search.length * (point.evaluation.gradient - before.gradient)
         ss, sy, yy = tree.inner(s, s), jnp.abs(tree.inner(s, y)), tree.inner(y, y)
         ratio = jnp.where(state.long_step_next, safe_divide(ss, sy), safe_divide(sy, yy))
         return ProxGDState(
             residual=point.stationarity,
             status=search.status,
-            stats=count(state.stats, evaluations=search.evaluations),
+            stats=state.counted(search.evaluations),
             point=point,
             step=search.length * jnp.where(ratio > 0, ratio, jnp.where(ss > 0, 10, 1)),
             long_step_next=~state.long_step_next,

@@ -17,7 +17,6 @@ from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.optimality.certificate import tangent_residual
 from jaxmanifold.proximal.joint import into_domain, joint_jacobian, joint_prox
 from jaxmanifold.pytree import number
-from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.composite.joint_base import (
     CertifiedPoint,
@@ -31,7 +30,8 @@ from jaxmanifold.solvers.composite.joint_base import (
 from jaxmanifold.solvers.parts.backtracking import Trial, change_in_value
 
 _MAX_CG_STEPS = 500
-_LEAST_DAMPING = 1e-2
+_LEAST_DAMPING = 1e-2  # keeps a step within 100 times the point's size
+# The factors on κ. It falls slowly and rises fast, since a rejection wastes a whole linear solve.
 _RELAX, _TIGHTEN = 0.7, 4.0
 
 
@@ -81,10 +81,8 @@ class ProxSSN(JointSolver[ProxSSNState], kw_only=True):
         z, length, products = _newton_point(objective, here, step, extent / state.damping, context)
         there = objective.evaluate(z)
         image, subgradient = joint_prox(manifold, term, z - step * there.gradient, step)
-        newton, residual = (
-            CertifiedPoint.of(objective, there, subgradient),
-            tree.norm(z - image) / step,
-        )
+        newton = CertifiedPoint.of(objective, there, subgradient)
+        residual = tree.norm(z - image) / step
 
         noise = iterate_noise(objective, state.point, context)
         change = _change(objective, state.point, newton, noise)
@@ -101,7 +99,7 @@ class ProxSSN(JointSolver[ProxSSNState], kw_only=True):
         return ProxSSNState(
             residual=point.stationarity,
             status=search.status,
-            stats=count(state.stats, evaluations=1 + search.evaluations, inner_iterations=products),
+            stats=state.counted(1 + search.evaluations, products),
             point=point,
             step=_next_step(origin.evaluation, point.evaluation, search.length),
             damping=jnp.clip(damping, _LEAST_DAMPING, 1 / tree.epsilon(z)),
@@ -110,20 +108,13 @@ class ProxSSN(JointSolver[ProxSSNState], kw_only=True):
 
 
 def _newton_point(
-    objective: Composite, evaluation: Evaluation, step: Array, radius: Array, context: Context
+    objective: Composite, at: Evaluation, step: Array, radius: Array, context: Context
 ) -> tuple[Array, Array, Array]:
     """The projected Newton point, the length of the step to it, and the Hessian products used."""
     manifold, term = objective.manifold, objective.term
-    x, v, extent = (
-        evaluation.x,
-        evaluation.x - step * evaluation.gradient,
-        manifold._extent(evaluation.x),
-    )
+    x, v, extent = at.x, at.x - step * at.gradient, manifold._extent(at.x)
     y, _ = joint_prox(manifold, term, v, step)
-    jacobian, hessian = (
-        joint_jacobian(manifold, term, v, step),
-        objective.euclidean_hessian(x),
-    )
+    jacobian, hessian = joint_jacobian(manifold, term, v, step), objective.euclidean_hessian(x)
     size = tree.norm(x - y)
     diagonal = 1 + size / radius
     outside = (y - x) / diagonal

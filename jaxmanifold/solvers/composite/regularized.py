@@ -1,4 +1,4 @@
-"""The frame of ARPQN and ARPN: a model with a proximal term σ that answers to a ratio test."""
+"""What ARPQN and ARPN share: a model with a term σ‖V‖²/2, where a ratio test sets σ."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,5 +41,5 @@ class Regularized(CompositeSolver[StateT], kw_only=True):
         accepted = ratio >= self.accept_ratio
         factor = jnp.where(ratio >= self.good_ratio, self.relax, 1)
         regularization = state.regularization * jnp.where(accepted, factor, self.tighten)
-        # Each factor that σ falls further would cost a rejected step on the way back.
+        # σ has a floor, since each fall below it would take a rejected step to undo.
         return accepted, jnp.maximum(regularization, tree.epsilon(ratio) ** 0.5 * state.scale)

@@ -6,7 +6,7 @@ and restarts when it points against the gradient; with less damping it carries a
 start. A part of it enters after the gradient is taken, as in the heavy ball method, which allows a
 longer step.
 
-The step length answers to the curvature of the Lagrangian, which on a curved manifold can be well
+The step length follows the curvature of the Lagrangian, which on a curved manifold can be well
 below the cost's Lipschitz constant. Successive gradients reveal it for free, but only along the
 direction of travel. So the length creeps up until a stiff mode starts to grow and shows in that
 figure; it then drops well inside the stable range, and creeps more slowly. A step that proves far
@@ -20,23 +20,19 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.optimality.curvature import first_step
 from jaxmanifold.proximal.tangent import tangent_prox
-from jaxmanifold.result import Status, count
+from jaxmanifold.result import Status
 from jaxmanifold.solvers.base import RUNNING, Context
-from jaxmanifold.solvers.composite.base import (
-    CompositeSolver,
-    CompositeState,
-    start_fields,
-)
+from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState, start_fields
 
-_LOOSE, _TIGHT, _STEPS_TO_HALVE_THEM = 0.7, 0.1, 1000
+_LOOSE, _TIGHT, _STEPS_TO_HALVE_THEM = 0.7, 0.1, 1000  # see `_inexactness`
 # The share of the momentum that moves the base point.
 _LOOK_AHEAD = 0.77
 # step·curvature after a drop. Full momentum is stable below 4/(1 + 2·look-ahead), but the curvature
 # seen is an underestimate, and near that limit the stiff modes decay too slowly.
 _SAFE_PRODUCT = 1.05
-_REJECTED_PRODUCT = 2.5
-_MAX_REJECTIONS = 60
-_FASTEST_GROWTH, _SLOWEST_GROWTH = 0.5, 1e-4
+_REJECTED_PRODUCT = 2.5  # beyond 2, even a step without momentum goes uphill
+_MAX_REJECTIONS = 60  # each shortens the step by more than half, so by now it is lost in rounding
+_FASTEST_GROWTH, _SLOWEST_GROWTH = 0.5, 1e-4  # the share by which the step grows each time
 
 
 class RestartedState(CompositeState):
@@ -125,7 +121,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
         return RestartedState(
             residual=kept(jnp.sqrt(square), state.residual),
             status=status.astype(jnp.int32),
-            stats=count(state.stats, evaluations=1, inner_iterations=prox.iterations),
+            stats=state.counted(1, prox.iterations),
             x=kept(prox.point, state.x),
             subgradient=kept(prox.subgradient(base, step), state.subgradient),
             multiplier=kept(multiplier, state.multiplier),

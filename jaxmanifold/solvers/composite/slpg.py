@@ -1,7 +1,5 @@
 """The sequential linearised proximal gradient method, which never orthonormalises."""
 
-from typing import cast
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -9,17 +7,21 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.objective import Composite, Evaluation
-from jaxmanifold.proximal.tangent import ProxStep, tangent_prox
+from jaxmanifold.proximal.tangent import ProxStep, steps_from, tangent_prox
 from jaxmanifold.pytree import number, replace, static
-from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState, start_fields
-from jaxmanifold.solvers.composite.descent import candidate_after, curvature_scale, slope_of
+from jaxmanifold.solvers.composite.base import (
+    CompositeSolver,
+    CompositeState,
+    least_subgradient,
+    start_fields,
+)
+from jaxmanifold.solvers.composite.descent import Descent, curvature_scale
 from jaxmanifold.solvers.parts.backtracking import Reference, Search, Trial, backtrack
 
 # The tangential step may leave the tangent space by this share of its length.
 _INEXACTNESS = 0.1
-_MEMORY = 0.85  # of the nonmonotone safeguard
+_MEMORY = 0.85  # the weight of past values in the nonmonotone search, as in GBB
 
 
 class SLPGState(CompositeState):
@@ -61,7 +63,7 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
         super()._check(objective)
         if self.multiplier == "explicit" and not _has_explicit_multiplier(objective):
             raise ValueError(
-                f"SLPG's multiplier has no closed form for {type(objective.regularizer).__name__}, "
+                f"SLPG's multiplier has no closed form for {objective.term._name}, "
                 f"only for L21 or no term. Leave multiplier='auto'."
             )
 
@@ -76,13 +78,11 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
         )
 
     def _step(self, objective: Composite, state: SLPGState, context: Context) -> SLPGState:
-        manifold, term, base = objective.manifold, objective.term, state.base
-        step = term._capped(state.step)
+        manifold, base = objective.manifold, state.base
         smooth_part = manifold._normal_part(base.x, base.gradient)
-        prox, multiplier = self._tangential_step(
-            objective, state, smooth_part, step, context.active
-        )
-        search = _search(objective, state, prox, multiplier, step, context)
+        descent = self._tangential_step(objective, state, smooth_part, context.active)
+        prox, step, multiplier = descent.prox, descent.step, descent.multiplier
+        search = _search(descent, state.reference, context)
         reached = search.trial.point
 
         move = reached.x - base.x
@@ -96,34 +96,29 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
         # A linear cost has no curvature to set the step, so the point's size does.
         longest = step * jnp.minimum(manifold._extent(base.x) / prox.length, 1e3)
 
-        candidate = candidate_after(objective, base, prox, step, search)
-        candidate["residual"] += context.curvature * tree.norm(prox.normal_part)
-        return SLPGState(
-            **candidate,
-            status=search.status,
-            stats=count(
-                state.stats, evaluations=search.evaluations, inner_iterations=prox.iterations
-            ),
+        moved = descent.taken(state, search)
+        return replace(
+            moved,
+            residual=moved.residual + context.curvature * tree.norm(prox.normal_part),
             multiplier=multiplier - smooth_part,
-            base=reached,
             step=jnp.where(secant > 0, jnp.minimum(secant, longest), step),
             reference=state.reference.after(search.change, _MEMORY),
         )
 
     def _tangential_step(
-        self, objective: Composite, state: SLPGState, smooth_part: Array, step: Array, active: Array
-    ) -> tuple[ProxStep, Array]:
-        """The prox step, and its whole multiplier."""
+        self, objective: Composite, state: SLPGState, smooth_part: Array, active: Array
+    ) -> Descent:
         manifold, term, x = objective.manifold, objective.term, state.base.x
+        step = term._capped(state.step)
+        prox_along = steps_from(manifold, term, x, step)
         explicit = self.multiplier in ("auto", "explicit") and _has_explicit_multiplier(objective)
         multiplier = smooth_part + state.multiplier
         if explicit:
-            subgradient = cast(Array, term._nearest_subgradient(x, jnp.zeros_like(x)))
-            multiplier = smooth_part + manifold._normal_part(x, subgradient)
+            multiplier = smooth_part + manifold._normal_part(x, least_subgradient(objective, x))
 
-        def at(correction: Array, iterations: Array) -> ProxStep:
+        def corrected(correction: Array, iterations: Array) -> ProxStep:
             reduced = state.base.gradient - manifold._normal(x, multiplier + correction)
-            return ProxStep.at(manifold, term, x, step, reduced, correction, iterations)
+            return prox_along(reduced, correction, iterations)
 
         def tolerance(length: Array) -> Array:
             return _INEXACTNESS * jnp.minimum(length, 0.3)
@@ -132,27 +127,20 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
             inexact = tree.norm(last.normal_part) > tolerance(last.length)
             return active & inexact & (last.iterations < self.max_inner_steps)
 
-        prox = at(jnp.zeros_like(multiplier), jnp.int32(0))
+        def fixed_point_step(last: ProxStep) -> ProxStep:
+            return corrected(last.correction - last.normal_part / step, last.iterations + 1)
+
+        prox = corrected(jnp.zeros_like(multiplier), jnp.int32(0))
         if not explicit and self.multiplier != "newton":
-            prox = control.while_loop(
-                unsolved,
-                lambda last: at(last.correction - last.normal_part / step, last.iterations + 1),
-                prox,
-            )
+            prox = control.while_loop(unsolved, fixed_point_step, prox)
         multiplier += prox.correction
         if not explicit and self.multiplier != "fixed_point":
             newton = tangent_prox(
-                manifold,
-                term,
-                x,
-                prox.reduced_gradient,
-                step,
-                tolerance=tolerance,
-                active=active,
+                manifold, term, x, prox.reduced_gradient, step, tolerance=tolerance, active=active
             )
             prox = replace(newton, iterations=prox.iterations + newton.iterations)
             multiplier += prox.correction
-        return prox, multiplier
+        return Descent(objective, state.base, step, prox, multiplier)
 
 
 def _has_explicit_multiplier(objective: Composite) -> bool:
@@ -160,31 +148,24 @@ def _has_explicit_multiplier(objective: Composite) -> bool:
     return objective.regularizer is None or objective.regularizer._kind == "row_norms"
 
 
-def _search(
-    objective: Composite,
-    state: SLPGState,
-    prox: ProxStep,
-    multiplier: Array,
-    step: Array,
-    context: Context,
-) -> Search:
+def _search(descent: Descent, reference: Reference, context: Context) -> Search:
     """Shorten the tangential step until, with the normal step after it, it is safe.
 
     Objective values at infeasible points do not compare. A trial is judged by the decrease that
     the prox step promises, plus the excess of the cost's Lagrangian over its linearisation.
     """
-    manifold, base = objective.manifold, state.base
-    v, extent = prox.point - base.x, manifold._extent(base.x)
-    slope = slope_of(objective, v, step)
+    objective, base, prox, v = descent.objective, descent.origin, descent.prox, descent.v
+    manifold, slope = objective.manifold, descent.slope(v)
+    extent = manifold._extent(base.x)
 
     def attempt(length: Array) -> Trial:
         y = base.x + length * v
-        evaluation = objective.evaluate(y - manifold._normal(y, manifold._violation(y) / 2))
-        move = evaluation.x - base.x
-        bending = manifold._normal(move, multiplier)
-        excess = evaluation.value - base.value - tree.inner(base.gradient + bending / 2, move)
-        rise = tree.inner(evaluation.gradient - base.gradient - bending, v)
-        return Trial(evaluation, length * slope + excess, slope + rise)
+        at = objective.evaluate(y - manifold._normal(y, manifold._violation(y) / 2))
+        move = at.x - base.x
+        bending = manifold._normal(move, descent.multiplier)
+        excess = at.value - base.value - tree.inner(base.gradient + bending / 2, move)
+        rise = tree.inner(at.gradient - base.gradient - bending, v)
+        return Trial(at, length * slope + excess, slope + rise)
 
     # The normal step contracts only while ‖YᴴY − I‖ stays below about ½.
     reach = jnp.minimum(
@@ -202,5 +183,5 @@ def _search(
         shrink=0.25,
         noise=context.noise(base.value, size * extent, extent),
         active=context.active,
-        allowance=jnp.maximum(state.reference.allowance, 0) + credit,
+        allowance=jnp.maximum(reference.allowance, 0) + credit,
     )

@@ -13,11 +13,11 @@ from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.result import Status
 from jaxmanifold.solvers.base import RUNNING
 
-_MAX_TRIALS = 200
+_MAX_TRIALS = 200  # only a guard: as many halvings shorten a step by 10⁶⁰
 
 
 class Trial(Struct):
-    """A point on the search curve."""
+    """What a line search tried: a solver's own kind of point, with the value and slope there."""
 
     point: Any
     value: Array
@@ -66,7 +66,7 @@ def change_in_value(origin: Trial, trial: Trial, length: ArrayLike, noise: Array
 
 
 class StepRecord(Struct):
-    """What is known of one step along a curve."""
+    """The numbers that a search keeps of a past `Trial`, without its point."""
 
     length: Array
     change: Array
@@ -76,7 +76,8 @@ class StepRecord(Struct):
 def contradicts(slope: Array, longer: StepRecord, shorter: StepRecord, noise: Array) -> Array:
     """Whether `slope`, at the origin, cannot be that of the cost.
 
-    So it is if the cost rose just beyond a step over which the slope is still unchanged.
+    A gradient is wrong if it promises descent, hardly changes over the `shorter` step, whose gain
+    is lost in rounding, and yet the cost rose over the `longer` one.
     """
     share = shorter.length / longer.length
     return (
@@ -118,10 +119,8 @@ def backtrack(
         trial = attempt(length)
         change = change_in_value(origin, trial, length, noise)
         longer = StepRecord(last.length, last.change, last.trial.slope)
-        contradicted = contradicts(
-            origin.slope, longer, StepRecord(length, change, trial.slope), noise
-        )
-        return last.then(trial, length, change, contradicted)
+        shorter = StepRecord(length, change, trial.slope)
+        return last.then(trial, length, change, contradicts(origin.slope, longer, shorter, noise))
 
     search = control.while_loop(unfinished, shorten, Search.start(origin, length))
     return search.unless_failed(origin)

@@ -16,6 +16,7 @@ from jaxmanifold.linalg.dense import adjoint, identity_like, matmul
 from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.pytree import Struct, replace
 
+# A fit costs products with X and an inverse, so it is done seldom, and averaged with past ones.
 _STEPS_PER_FIT, _WEIGHT_OF_THE_PAST = 5, 0.75
 # The share of the variance, beyond what b alone explains, that a must explain.
 _WORTHWHILE = 0.3

@@ -1,7 +1,7 @@
 """The loop that runs every solver."""
 
 from collections.abc import Callable
-from typing import Generic
+from typing import Any, Generic
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.backend.programs import UNLIMITED
-from jaxmanifold.objective import Objective
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.result import Stats
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, StateT
@@ -63,3 +63,11 @@ def iterate(
 
     start = Stretch(state, jnp.int32(0), jnp.full_like(state.residual, jnp.inf), jnp.bool_(False))
     return control.while_loop(unfinished, step, start)
+
+
+def run_from(
+    solver: Solver[StateT], objective: Objective, start: Evaluation, context: Context, **limits: Any
+) -> StateT:
+    """The last state of a solver that serves within another's step, under `iterate`'s limits."""
+    state = solver._init(objective, start, context)
+    return iterate(solver, objective, state, context, **limits).state

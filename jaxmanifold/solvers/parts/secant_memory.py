@@ -36,7 +36,7 @@ class SecantMemory(Struct):
         return SecantMemory(steps, changes, weights, self.count + 1)
 
     def carried(self, transport: Operator) -> "SecantMemory":
-        # One call for both: two independent batches of LAPACK calls can deadlock on CPU.
+        # One call for both: a single call site of the transport compiles faster.
         both = jax.tree.map(lambda *stacks: jnp.stack(stacks), self.steps, self.changes)
         both = jax.vmap(jax.vmap(transport))(both)
         steps, changes = (jax.tree.map(operator.itemgetter(half), both) for half in (0, 1))

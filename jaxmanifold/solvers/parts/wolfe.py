@@ -18,7 +18,7 @@ from jaxmanifold.solvers.parts.backtracking import (
     contradicts,
 )
 
-_DECREASE = 1e-4
+_DECREASE = 1e-4  # the usual constant of Armijo's condition
 # A transported slope is only near the curve's own, so no step may be flat enough. After this many
 # trials the search just backtracks.
 _PATIENCE = 10
@@ -47,27 +47,25 @@ def wolfe_search(
     def refine(last: _Bracket) -> _Bracket:
         length = last.next_length
         trial = attempt(length)
-        probe = StepRecord(length, change_in_value(origin, trial, length, noise), trial.slope)
-        contradicted = contradicts(origin.slope, last.long, probe, noise)
-        search = last.search.then(trial, length, probe.change, contradicted)
+        record = StepRecord(length, change_in_value(origin, trial, length, noise), trial.slope)
+        contradicted = contradicts(origin.slope, last.long, record, noise)
+        search = last.search.then(trial, length, record.change, contradicted)
 
-        lower = probe.change <= _DECREASE * length * origin.slope
-        flat = jnp.abs(probe.slope) <= flatness * jnp.abs(origin.slope)
-        further = lower & (probe.slope < 0)
+        lower = record.change <= _DECREASE * length * origin.slope
+        flat = jnp.abs(record.slope) <= flatness * jnp.abs(origin.slope)
+        further = lower & (record.slope < 0)
         patient = search.evaluations < _PATIENCE
-        short = tree.where(patient, tree.where(further, probe, last.short), zero)
-        long = tree.where(further, last.long, probe)
-        beyond = jnp.minimum(_extrapolate(last.short, probe), longest)
+        short = tree.where(patient, tree.where(further, record, last.short), zero)
+        long = tree.where(further, last.long, record)
+        beyond = jnp.minimum(_extrapolate(last.short, record), longest)
         next_length = jnp.where(long.length < jnp.inf, _interpolate(short, long), beyond)
         accepted = lower & (flat | ~patient | (further & (length >= longest)))
         return _Bracket(search, short, long, next_length, accepted)
 
     search = Search.start(origin, jnp.minimum(length, longest))
     nought = jnp.zeros_like(origin.value)
-    zero, unknown = (
-        StepRecord(nought, nought, origin.slope),
-        StepRecord(nought + jnp.inf, nought, nought),
-    )
+    zero = StepRecord(nought, nought, origin.slope)
+    unknown = StepRecord(nought + jnp.inf, nought, nought)
     end = control.while_loop(
         lambda last: active & (last.search.status == RUNNING) & ~last.accepted,
         refine,
@@ -77,7 +75,7 @@ def wolfe_search(
 
 
 def _extrapolate(near: StepRecord, far: StepRecord) -> Array:
-    """Where the slope would vanish if it went on rising as it has, within reason."""
+    """Where the slope would vanish if it rose linearly, from 1.1 to 20 times the far step."""
     rise = jnp.maximum(far.slope - near.slope, 0)
     root = far.length - far.slope / rise * (far.length - near.length)
     return jnp.clip(root, 1.1 * far.length, 20 * far.length)

@@ -50,7 +50,7 @@ class AdaGBB(GBB, kw_only=True):
         # The BB formulas hold in any fixed metric, so both gradients are scaled by the new one.
         before = manifold.transport(origin.x, point.x, origin.gradient)
         change = tree.subtract(point.gradient, before)
-        # One call for both: two independent LAPACK calls in a preconditioner can deadlock on CPU.
+        # One call for both: the preconditioner is then traced and compiled once.
         both = jax.tree.map(lambda g, y: jnp.stack([-g, y]), point.gradient, change)
         both = jax.vmap(lambda v: self._scaled(objective, point.x, squares, v))(both)
         direction, slope = descent_along(objective, point, jax.tree.map(lambda v: v[0], both))

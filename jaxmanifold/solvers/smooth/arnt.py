@@ -1,7 +1,5 @@
 """The adaptive regularized Newton method."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,46 +10,28 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.objective import Evaluation, Objective
-from jaxmanifold.pytree import Struct, number, replace, static
-from jaxmanifold.result import count
+from jaxmanifold.pytree import number, replace, static
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.backtracking import Trial, backtrack, change_in_value
-from jaxmanifold.solvers.parts.loop import iterate
-from jaxmanifold.solvers.smooth.base import (
-    Point,
-    SmoothSolver,
-    starting_at,
-    trial_along,
-    trial_at,
-    value_noise,
-)
+from jaxmanifold.solvers.parts.loop import run_from
+from jaxmanifold.solvers.smooth import newton
+from jaxmanifold.solvers.smooth.base import Point, SmoothSolver, trial_along, trial_at, value_noise
 from jaxmanifold.solvers.smooth.gbb import GBB, GBBState
-from jaxmanifold.solvers.smooth.newton import (
-    NewtonState,
-    judge,
-    model_along,
-    no_rejection,
-    solve_newton,
-)
 
-_SUCCESSFUL, _VERY_SUCCESSFUL = 0.01, 0.9
+_SUCCESSFUL, _VERY_SUCCESSFUL = 0.01, 0.9  # the paper's η₁ and η₂, as in its experiments
 # The gradient norm that ends the warm start, as a share of that at a typical point.
 _WARM_ENOUGH = 1e-4
+# A proposal, and the size of any negative curvature that was met on the way, else 0.
+_Step = tuple[newton.Proposal, Array]
 
 
-class ARNTState(NewtonState):
+class ARNTState(newton.NewtonState):
     regularization: Array  # σ/‖grad‖
-    cold: Array
+    cold: Array  # whether the warm start is still to come
 
-
-class _Proposal(Struct):
-    """A point that lowers the model."""
-
-    x: Tree
-    direction: Tree  # the tangent that leads there, to first order
-    predicted: Array
-    negative_curvature: Array  # the size of any that was met, else 0
-    products: Array
+    @property
+    def sigma(self) -> Array:
+        return self.regularization * self.point.gradient_norm
 
 
 class ARNT(SmoothSolver[ARNTState], kw_only=True):
@@ -91,9 +71,7 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
         point = Point.of(objective, start)
         far = point.gradient_norm > _warm(objective, point, context)
         return ARNTState(
-            **starting_at(point),
-            largest_gradient=point.gradient_norm,
-            rejected=no_rejection(start.value),
+            **newton.first_fields(point),
             regularization=jnp.divide(self.regularization, objective.manifold._extent(start.x)),
             cold=far & jnp.greater(self.warm_steps, 0),
         )
@@ -110,67 +88,39 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
 
     def _warm_up(self, objective: Objective, state: ARNTState, context: Context) -> ARNTState:
         target = _warm(objective, state.point, context)
-        end = _descend(objective, state.point.evaluation, context, target, self.warm_steps)
-        stats = count(state.stats, evaluations=end.stats.evaluations - 1)
+        start, limit = state.point.evaluation, self.warm_steps
+        end = run_from(GBB(), objective, start, context, target=target, max_steps=limit)
         return replace(
             state,
             residual=end.residual,
-            stats=stats,
+            stats=state.counted(end.stats.evaluations - 1),
             point=end.point,
             largest_gradient=end.residual,
             cold=jnp.bool_(False),
         )
 
     def _newton_step(self, objective: Objective, state: ARNTState, context: Context) -> ARNTState:
-        manifold, origin = objective.manifold, state.point
         propose = self._by_cg if self.subproblem == "cg" else self._by_gbb
-        sigma = state.regularization * origin.gradient_norm
-        proposal = propose(objective, state, objective.euclidean_hessian(origin.x), sigma, context)
-        point = Point.of(objective, objective.evaluate(proposal.x))
-        verdict = judge(
-            objective,
-            state,
-            trial_at(objective, origin, proposal.direction, point),
-            context,
-            slope=manifold.inner(origin.x, origin.gradient, proposal.direction),
-            predicted=proposal.predicted,
-            distance=manifold.norm(origin.x, proposal.direction),
-            threshold=_SUCCESSFUL,
-        )
-        ratio, norm = verdict.ratio, verdict.point.gradient_norm
+        proposal, negative_curvature = propose(objective, state, context)
+        judged, ratio = newton.judge(objective, state, proposal, _SUCCESSFUL, context)
+        # 0.2, 1 and 10 are the paper's γ₀, γ₁ and γ₂. A step that fails to descend costs more.
         factor = jnp.where(ratio >= _SUCCESSFUL, 1.0, jnp.where(ratio > 0, 10.0, 100.0))
         regularization = state.regularization * jnp.where(ratio >= _VERY_SUCCESSFUL, 0.2, factor)
-        least = tree.epsilon(norm) ** 0.8 / manifold._extent(origin.x)
-        least += safe_divide(proposal.negative_curvature, norm)
-        return ARNTState(
-            residual=norm,
-            status=verdict.status,
-            stats=count(state.stats, evaluations=1, inner_iterations=proposal.products),
-            point=verdict.point,
-            largest_gradient=jnp.maximum(state.largest_gradient, norm),
-            rejected=verdict.rejected,
-            regularization=jnp.maximum(regularization, least),
-            cold=state.cold,
-        )
+        least = tree.epsilon(ratio) ** 0.8 / objective.manifold._extent(state.point.x)
+        least += safe_divide(negative_curvature, judged.residual)
+        return replace(judged, regularization=jnp.maximum(regularization, least))
 
-    def _by_cg(
-        self,
-        objective: Objective,
-        state: ARNTState,
-        product: Operator,
-        sigma: Array,
-        context: Context,
-    ) -> _Proposal:
-        manifold, origin = objective.manifold, state.point
+    def _by_cg(self, objective: Objective, state: ARNTState, context: Context) -> _Step:
+        manifold, origin, sigma = objective.manifold, state.point, state.sigma
         x, extent = origin.x, manifold._extent(origin.x)
+        product = objective.euclidean_hessian(x)
+        hessian = objective.riemannian_hessian(origin.evaluation, product)
 
-        curved = objective.riemannian_hessian(origin.evaluation, product)
-        krylov = solve_newton(
-            objective,
-            state,
-            lambda v: tree.add_scaled(curved(v), sigma, v),
-            context,
-            max_steps=self.max_inner_steps,
+        def shifted(v: Tree) -> Tree:
+            return tree.add_scaled(hessian(v), sigma, v)
+
+        krylov = newton.solve_newton(
+            objective, state, shifted, context, max_steps=self.max_inner_steps
         )
         length = manifold.norm(x, krylov.direction)
         concave = krylov.blocked & (krylov.descent > 0) & (krylov.curvature < 0)
@@ -179,76 +129,49 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
         tau = origin.gradient_norm * krylov.descent / -krylov.curvature
         at_once = krylov.blocked & (krylov.steps == 1)
         extension = jnp.minimum(extent / length, jnp.where(concave, tau, 0))
-        step, slope, curvature = model_along(
-            objective, origin, krylov, jnp.where(at_once, extent / length, extension)
-        )
+        extension = jnp.where(at_once, extent / length, extension)
+        step, slope, curvature = newton.model_along(objective, origin, krylov, extension)
         found = jnp.where(concave & ~at_once, -krylov.curvature / length**2, 0)
         share = jnp.minimum(1, 10 * extent / manifold.norm(x, step))
         if not manifold._embedded:
             # Along a straight line in this model, a step of CG always lowers it enough.
             step, predicted = tree.scale(share, step), share * (slope + share * curvature / 2)
-            return _Proposal(manifold.retract(x, step), step, predicted, found, krylov.steps)
+            return newton.Proposal(manifold.retract(x, step), step, predicted, krylov.steps), found
 
         model, centre = _model(objective, origin, product, sigma)
         search = backtrack(
             lambda length: trial_along(model, centre, step, length),
             Trial(centre, centre.evaluation.value, slope),
             share,
-            decrease=1e-4,
+            decrease=1e-4,  # the paper's ρ and δ
             shrink=0.2,
             noise=value_noise(model, centre.evaluation, context),
             active=context.active,
         )
         step, products = tree.scale(search.length, step), krylov.steps + search.evaluations
-        return _Proposal(search.trial.point.x, step, search.change, found, products)
+        return newton.Proposal(search.trial.point.x, step, search.change, products), found
 
-    def _by_gbb(
-        self,
-        objective: Objective,
-        state: ARNTState,
-        product: Operator,
-        sigma: Array,
-        context: Context,
-    ) -> _Proposal:
-        manifold, x = objective.manifold, state.point.x
-        model, centre = _model(objective, state.point, product, sigma)
+    def _by_gbb(self, objective: Objective, state: ARNTState, context: Context) -> _Step:
+        manifold, x, sigma = objective.manifold, state.point.x, state.sigma
+        model, centre = _model(objective, state.point, objective.euclidean_hessian(x), sigma)
 
         # On a manifold without bounds, a model that is not convex has no minimum.
         def far(_: GBBState, after: GBBState) -> Array:
             return tree.norm(tree.subtract(after.point.x, x)) > 2 * manifold._extent(x)
 
         shifted = replace(context, curvature=context.curvature + sigma)
-        target = 0.1 * centre.gradient_norm
-        end = _descend(model, centre.evaluation, shifted, target, self.max_inner_steps, far)
+        limits = {"target": 0.1 * centre.gradient_norm, "max_steps": self.max_inner_steps}
+        end = run_from(GBB(), model, centre.evaluation, shifted, stop=far, **limits)
         step = manifold.to_tangent(x, tree.subtract(end.point.x, x))
-        predicted = change_in_value(
-            trial_at(model, centre, step, centre),
-            trial_at(model, centre, step, end.point),
-            1.0,
-            value_noise(model, centre.evaluation, context),
-        )
+        first, last = (trial_at(model, centre, step, point) for point in (centre, end.point))
+        change = change_in_value(first, last, 1.0, value_noise(model, centre.evaluation, context))
         products = end.stats.evaluations - 1
-        return _Proposal(end.point.x, step, predicted, jnp.zeros_like(sigma), products)
+        return newton.Proposal(end.point.x, step, change, products), jnp.zeros_like(sigma)
 
 
 def _warm(objective: Objective, point: Point, context: Context) -> Array:
     typical = context.curvature * objective.manifold._extent(point.x)
     return jnp.maximum(_WARM_ENOUGH * typical, context.tol)
-
-
-def _descend(
-    objective: Objective,
-    start: Evaluation,
-    context: Context,
-    target: Array,
-    max_steps: ArrayLike,
-    stop: Callable[[GBBState, GBBState], Array] | None = None,
-) -> GBBState:
-    solver = GBB()
-    state = solver._init(objective, start, context)
-    return iterate(
-        solver, objective, state, context, target=target, max_steps=max_steps, stop=stop
-    ).state
 
 
 def _model(
@@ -263,6 +186,5 @@ def _model(
 
     smooth = objective.preconditioner and (lambda _, v: objective.precondition(origin.x, v))
     model = Objective(objective.manifold, None, jax.jit(value_and_gradient), preconditioner=smooth)
-    return model, replace(
-        origin, evaluation=replace(origin.evaluation, value=jnp.zeros_like(sigma))
-    )
+    centre = replace(origin.evaluation, value=jnp.zeros_like(sigma))
+    return model, replace(origin, evaluation=centre)

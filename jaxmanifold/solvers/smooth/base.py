@@ -1,6 +1,6 @@
 """What the smooth solvers share."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,14 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.optimality.curvature import first_step
-from jaxmanifold.pytree import Struct
-from jaxmanifold.result import count
-from jaxmanifold.solvers.base import RUNNING, Context, Solver, State, StateT
+from jaxmanifold.pytree import Struct, replace
+from jaxmanifold.solvers.base import Context, Solver, State, StateT, first_fields
 from jaxmanifold.solvers.parts.backtracking import Search, Trial
 from jaxmanifold.solvers.parts.wolfe import wolfe_search
 
 
 class Point(Struct):
-    """An evaluation, with the Riemannian gradient there."""
+    """A smooth solver's iterate: an `Evaluation`, plus the Riemannian gradient and its norm."""
 
     evaluation: Evaluation
     gradient: Tree
@@ -32,9 +31,9 @@ class Point(Struct):
         return self.evaluation.x
 
     @staticmethod
-    def of(objective: Objective, evaluation: Evaluation) -> "Point":
-        gradient = objective.manifold.riemannian_gradient(evaluation.x, evaluation.gradient)
-        return Point(evaluation, gradient, objective.manifold.norm(evaluation.x, gradient))
+    def of(objective: Objective, at: Evaluation) -> "Point":
+        gradient = objective.manifold.riemannian_gradient(at.x, at.gradient)
+        return Point(at, gradient, objective.manifold.norm(at.x, gradient))
 
 
 class SmoothState(State):
@@ -43,11 +42,16 @@ class SmoothState(State):
     def candidate(self) -> tuple[Tree, None]:
         return self.point.x, None
 
+    def after(self, search: Search, products: ArrayLike = 0, **fields: Any) -> Self:
+        """The state where `search` ended, with a solver's own `fields` changed too."""
+        point, stats = search.trial.point, self.counted(search.evaluations, products)
+        fields |= {"residual": point.gradient_norm, "status": search.status}
+        return replace(self, point=point, stats=stats, **fields)
+
 
 def starting_at(point: Point) -> dict[str, Any]:
     """The fields that every first `SmoothState` has."""
-    status, stats = jnp.int32(RUNNING), count(evaluations=1)
-    return {"residual": point.gradient_norm, "status": status, "stats": stats, "point": point}
+    return {**first_fields(point.gradient_norm), "point": point}
 
 
 class SmoothSolver(Solver[StateT]):
@@ -55,7 +59,7 @@ class SmoothSolver(Solver[StateT]):
         if objective.regularizer is not None:
             raise ValueError(
                 f"{type(self).__name__} cannot handle the nonsmooth term "
-                f"{type(objective.term).__name__}. Leave solver=None, or use ManPG or AManPG."
+                f"{objective.term._name}. Leave solver=None, or use ManPG or AManPG."
             )
 
 
@@ -97,13 +101,9 @@ def trial_at(objective: Objective, origin: Point, direction: Tree, point: Point)
     return Trial(point, point.evaluation.value, jnp.where(usable, slope, jnp.nan))
 
 
-def value_noise(objective: Objective, evaluation: Evaluation, context: Context) -> Array:
-    magnitudes = jax.tree.map(
-        jnp.abs, (evaluation.gradient, lift(objective.manifold, evaluation.x))
-    )
-    return context.noise(
-        evaluation.value, tree.inner(*magnitudes), objective.manifold._extent(evaluation.x)
-    )
+def value_noise(objective: Objective, at: Evaluation, context: Context) -> Array:
+    magnitudes = jax.tree.map(jnp.abs, (at.gradient, lift(objective.manifold, at.x)))
+    return context.noise(at.value, tree.inner(*magnitudes), objective.manifold._extent(at.x))
 
 
 def longest_step(objective: Objective, x: Tree, direction: Tree) -> Array:

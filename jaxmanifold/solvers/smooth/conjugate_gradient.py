@@ -8,7 +8,6 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import number
-from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.smooth.base import (
     Point,
@@ -21,13 +20,13 @@ from jaxmanifold.solvers.smooth.base import (
 )
 
 
-class ConjugateGradientState(SmoothState):
+class CGState(SmoothState):
     direction: Tree
     slope: Array
     length: Array
 
 
-class ConjugateGradient(SmoothSolver[ConjugateGradientState], kw_only=True):
+class ConjugateGradient(SmoothSolver[CGState], kw_only=True):
     """Descent along the gradient plus a share of the last direction, with a Wolfe line search.
 
     The share is the smaller of Hestenes and Stiefel's and of Dai and Yuan's, and never negative.
@@ -40,21 +39,13 @@ class ConjugateGradient(SmoothSolver[ConjugateGradientState], kw_only=True):
 
     flatness: ArrayLike = number(default=0.1, above=0, below=1)
 
-    def _init(
-        self, objective: Objective, start: Evaluation, context: Context
-    ) -> ConjugateGradientState:
+    def _init(self, objective: Objective, start: Evaluation, context: Context) -> CGState:
         point = Point.of(objective, start)
         direction, slope = steepest_descent(objective, point)
-        return ConjugateGradientState(
-            **starting_at(point),
-            direction=direction,
-            slope=slope,
-            length=first_length(objective, point, direction, context),
-        )
+        length = first_length(objective, point, direction, context)
+        return CGState(**starting_at(point), direction=direction, slope=slope, length=length)
 
-    def _step(
-        self, objective: Objective, state: ConjugateGradientState, context: Context
-    ) -> ConjugateGradientState:
+    def _step(self, objective: Objective, state: CGState, context: Context) -> CGState:
         manifold, origin = objective.manifold, state.point
         search = wolfe_step(
             objective, origin, state.direction, state.slope, state.length, self.flatness, context
@@ -64,22 +55,14 @@ class ConjugateGradient(SmoothSolver[ConjugateGradientState], kw_only=True):
         overlap = manifold._inner_transported(origin.x, point.x, downhill, origin.gradient)
         rise = end_slope - state.slope
         share = (jnp.minimum(overlap, 0) - steepest) / rise
-        # Restart unless the new direction keeps a fair part of the gradient's slope.
-        share = jnp.where(
-            (rise > 0) & (share > 0) & (share * end_slope < -0.9 * steepest), share, 0
-        )
+        # Restart unless the new direction keeps a tenth of the steepest one's slope.
+        usable = (rise > 0) & (share > 0) & (share * end_slope < -0.9 * steepest)
+        share = jnp.where(usable, share, 0)
         carried = manifold.transport(origin.x, point.x, state.direction)
         direction, slope = tree.add_scaled(downhill, share, carried), steepest + share * end_slope
 
         # The next search starts at the minimum for the curvature that this one met.
         growth = manifold.norm(point.x, direction) / manifold.norm(origin.x, state.direction)
         ratio = -slope / rise / growth**2
-        return ConjugateGradientState(
-            residual=point.gradient_norm,
-            status=search.status,
-            stats=count(state.stats, evaluations=search.evaluations),
-            point=point,
-            direction=direction,
-            slope=slope,
-            length=search.length * jnp.where(ratio > 0, ratio, 1),
-        )
+        length = search.length * jnp.where(ratio > 0, ratio, 1)
+        return state.after(search, direction=direction, slope=slope, length=length)

@@ -10,7 +10,6 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import replace, static
-from jaxmanifold.result import count
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.secant_memory import SecantMemory
 from jaxmanifold.solvers.smooth.base import (
@@ -24,7 +23,7 @@ from jaxmanifold.solvers.smooth.base import (
     wolfe_step,
 )
 
-_FLATNESS = 0.9
+_FLATNESS = 0.9  # loose, as is usual for quasi-Newton steps, so that length 1 mostly passes
 
 
 class LBFGSState(SmoothState):
@@ -63,7 +62,7 @@ class LBFGS(SmoothSolver[LBFGSState], kw_only=True):
         point = search.trial.point
 
         step, before = tree.scale(search.length, direction), origin.gradient
-        # Embedded pairs stay as they are: projecting each direction does as well, for far less.
+        # Embedded pairs stay as they are: projecting the direction is cheaper than moving them all.
         if not manifold._embedded:
             transport = functools.partial(manifold.transport, origin.x, point.x)
             step, before, pairs = transport(step), transport(before), pairs.carried(transport)
@@ -71,14 +70,9 @@ class LBFGS(SmoothSolver[LBFGSState], kw_only=True):
         sy = manifold.inner(point.x, step, change)
         scale = sy / manifold.inner(point.x, change, _smoothed(objective, point.x, change))
         convex = (sy > tree.tiny(sy)) & (sy < jnp.inf)
-        return LBFGSState(
-            residual=point.gradient_norm,
-            status=search.status,
-            stats=count(state.stats, evaluations=search.evaluations),
-            point=point,
-            pairs=pairs.add(step, change, jnp.where(convex, 1 / sy, 0)),
-            scale=jnp.where(convex & jnp.isfinite(scale), scale, state.scale),
-        )
+        pairs = pairs.add(step, change, jnp.where(convex, 1 / sy, 0))
+        scale = jnp.where(convex & jnp.isfinite(scale), scale, state.scale)
+        return state.after(search, pairs=pairs, scale=scale)
 
 
 def _smoothed(objective: Objective, x: Tree, v: Tree) -> Tree:

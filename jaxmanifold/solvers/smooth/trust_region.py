@@ -7,28 +7,16 @@ from jax.typing import ArrayLike
 from jaxmanifold.linalg.cg import Krylov
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.objective import Evaluation, Objective
-from jaxmanifold.pytree import number
-from jaxmanifold.result import count
+from jaxmanifold.pytree import number, replace
 from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.smooth.base import (
-    Point,
-    SmoothSolver,
-    starting_at,
-    steepest_descent,
-    trial_along,
-)
-from jaxmanifold.solvers.smooth.newton import (
-    NewtonState,
-    judge,
-    model_along,
-    no_rejection,
-    solve_newton,
-)
+from jaxmanifold.solvers.smooth import newton
+from jaxmanifold.solvers.smooth.base import Point, SmoothSolver, steepest_descent
 
+# The usual thresholds on the ratio of decreases: to accept, to shrink the radius, to double it.
 _ACCEPTABLE, _POOR, _GOOD = 0.1, 0.25, 0.75
 
 
-class TrustRegionState(NewtonState):
+class TrustRegionState(newton.NewtonState):
     radius: Array  # in the metric of the inverse preconditioner
 
 
@@ -51,50 +39,28 @@ class TrustRegion(SmoothSolver[TrustRegionState], kw_only=True):
         direction, slope = steepest_descent(objective, point)
         # The preconditioner's metric has units of its own, which its first direction converts.
         units = safe_divide(jnp.sqrt(-slope), manifold.norm(start.x, direction), 1.0)
-        return TrustRegionState(
-            **starting_at(point),
-            largest_gradient=point.gradient_norm,
-            rejected=no_rejection(start.value),
-            radius=units * self.radius * manifold._extent(start.x),
-        )
+        radius = units * self.radius * manifold._extent(start.x)
+        return TrustRegionState(**newton.first_fields(point), radius=radius)
 
     def _step(
         self, objective: Objective, state: TrustRegionState, context: Context
     ) -> TrustRegionState:
         manifold, origin = objective.manifold, state.point
         hessian = objective.riemannian_hessian(origin.evaluation)
-        krylov = solve_newton(
-            objective, state, hessian, context, max_steps=self.max_inner_steps, radius=state.radius
-        )
+        limits = {"max_steps": self.max_inner_steps, "radius": state.radius / origin.gradient_norm}
+        krylov = newton.solve_newton(objective, state, hessian, context, **limits)
         used = origin.gradient_norm * jnp.sqrt(krylov.solution_square)
         at_boundary = krylov.blocked & (krylov.descent > 0)
         extension = _to_boundary(krylov, origin.gradient_norm, used, state.radius)
-        step, slope, curvature = model_along(
-            objective, origin, krylov, jnp.where(at_boundary, extension, 0)
-        )
-        distance = manifold.norm(origin.x, step)
-        verdict = judge(
-            objective,
-            state,
-            trial_along(objective, origin, step, 1.0),
-            context,
-            slope=slope,
-            predicted=slope + curvature / 2,
-            distance=distance,
-            threshold=_ACCEPTABLE,
-        )
-        grows = at_boundary & (verdict.ratio > _GOOD) & (distance < manifold._extent(origin.x))
+        extension = jnp.where(at_boundary, extension, 0)
+        step, slope, curvature = newton.model_along(objective, origin, krylov, extension)
+        y, distance = manifold.retract(origin.x, step), manifold.norm(origin.x, step)
+        proposal = newton.Proposal(y, step, slope + curvature / 2, krylov.steps)
+        judged, ratio = newton.judge(objective, state, proposal, _ACCEPTABLE, context)
+        grows = at_boundary & (ratio > _GOOD) & (distance < manifold._extent(origin.x))
         radius = jnp.where(grows, 2 * state.radius, state.radius)
         shrunk = jnp.where(at_boundary, state.radius, used) / 4
-        return TrustRegionState(
-            residual=verdict.point.gradient_norm,
-            status=verdict.status,
-            stats=count(state.stats, evaluations=1, inner_iterations=krylov.steps),
-            point=verdict.point,
-            largest_gradient=jnp.maximum(state.largest_gradient, verdict.point.gradient_norm),
-            rejected=verdict.rejected,
-            radius=jnp.where(verdict.ratio < _POOR, shrunk, radius),
-        )
+        return replace(judged, radius=jnp.where(ratio < _POOR, shrunk, radius))
 
 
 def _to_boundary(krylov: Krylov, gradient_norm: Array, used: Array, radius: Array) -> Array:
