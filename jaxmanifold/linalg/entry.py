@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OUR_PACKAGES = ("jaxmanifold.manifolds.", "jaxmanifold.regularizers.")
 
 
-def compiled(function: Function) -> Function:
+def kernel(function: Function) -> Function:
     """`function`, compiled once for each shape. Within a larger program it is written out."""
     static = {"dtype"} & inspect.signature(function).parameters.keys()
     jitted = jax.jit(lapack.guarded(function), static_argnames=tuple(static), inline=True)
@@ -29,7 +29,7 @@ def as_data(name: str, value: Any) -> Any:
     """An array, or a Python number, which has no precision to impose."""
     if isinstance(value, jax.Array) or type(value) in (int, float, complex):
         return value
-    array = checks.as_array(name, value)
+    checks.fits(name, array := checks.as_array(name, value))
     # A copy in native byte order: a program reads its input in place, after the call has returned.
     return array.astype(array.dtype.type)
 
@@ -37,7 +37,7 @@ def as_data(name: str, value: Any) -> Any:
 class Geometry(Struct):
     """The base of manifolds and terms. It wraps the methods that the library itself defines.
 
-    A public one checks its arguments and is `compiled`. A hook gets standard promotion.
+    A public one checks its arguments and is compiled as a `kernel`. A hook gets standard promotion.
     """
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
@@ -74,7 +74,7 @@ def _entry(method: Callable[..., Any]) -> Callable[..., Any]:
 
     takes_key = "key" in names
     plain = method if takes_key else on_floats
-    program = compiled(plain)
+    program = kernel(plain)
 
     @functools.wraps(method)
     def enter(self: Geometry, *args: Any, **kwargs: Any) -> Any:

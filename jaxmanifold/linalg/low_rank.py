@@ -16,10 +16,10 @@ from jaxmanifold.linalg.dense import (
     skew,
     sym,
 )
-from jaxmanifold.linalg.entry import as_data, compiled
+from jaxmanifold.linalg.entry import as_data, kernel
 from jaxmanifold.pytree import Struct
 
-_CHUNK = 8192
+_CHUNK = 8192  # entries gathered at once: see `_entries`
 
 
 class LowRank(Struct):
@@ -61,7 +61,7 @@ class LowRank(Struct):
         return self.u * jnp.asarray(self.s)[..., None, :]
 
 
-@compiled
+@kernel
 def _entries(left: Array, right: Array, pairs: Array) -> Array:
     """The products of the rows of `left` and `right` that the columns of `pairs` name."""
 

@@ -7,6 +7,7 @@ takes more passes.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxmanifold.backend import control
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, skew, sym
-from jaxmanifold.linalg.entry import as_data, compiled
+from jaxmanifold.linalg.entry import as_data, kernel
 from jaxmanifold.linalg.lyapunov import solve_lyapunov
 
 _STEPS_PER_PASS = 10
@@ -38,7 +39,7 @@ def polar(a: ArrayLike) -> Array:
     return _polar(a)
 
 
-@compiled
+@kernel
 def _polar(a: Array) -> Array:
     if a.ndim > 2:
         return jax.vmap(_polar)(a)
@@ -89,9 +90,7 @@ def _whiten(gram: Array) -> tuple[Array, Array]:
     # Row sums bound the eigenvalues, which the iteration needs below 3.
     shrink = jnp.maximum(1, jnp.max(jnp.sum(jnp.abs(gram), axis=-1)) / 1.5)
 
-    def newton_schulz(
-        carry: tuple[Array, Array, Array, Array],
-    ) -> tuple[Array, Array, Array, Array]:
+    def newton_schulz(carry: tuple[Array, Array, Array, Array]) -> tuple[Any, ...]:
         z, w, _, steps = carry
         error = identity - w
         t = identity + error / 2

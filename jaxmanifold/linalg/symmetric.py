@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, inexact, matmul, no_derivative, sym
-from jaxmanifold.linalg.entry import as_data, compiled
+from jaxmanifold.linalg.entry import as_data, kernel
 from jaxmanifold.pytree import Struct
 
 
@@ -134,7 +134,7 @@ def _checked_apply(name: str, function: _Function, a: ArrayLike) -> Array:
     return _apply_to_each(function, matrices)
 
 
-@compiled
+@kernel
 def _apply_to_each(function: _Function, a: Array) -> Array:
     if a.ndim > 2:
         return jax.vmap(_apply_to_each, (None, 0))(function, a)

@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, inexact, safe_divide, safe_sqrt
-from jaxmanifold.linalg.entry import compiled
+from jaxmanifold.linalg.entry import kernel
 from jaxmanifold.pytree import number
 from jaxmanifold.regularizers.base import Regularizer, broadcasts_to, real_like
 
-_MAX_NEWTON_STEPS = 50
+_MAX_NEWTON_STEPS = 50  # only a guard: the iteration is monotone, and ends quadratically
 
 
 class L21(Regularizer):
@@ -89,7 +89,7 @@ def _row_norms(x: Array) -> Array:
     return safe_sqrt(_row_sums(abs_squared(x)))
 
 
-@compiled
+@kernel
 def _secular_root(v: Array, threshold: Array) -> Array:
     """For each row, the r > 0 with ‖v/(r + threshold)‖ = 1, or 0 if there is none.
 
