@@ -1,4 +1,4 @@
-"""What a solver reads."""
+"""The caller's statement of a problem, and its checks."""
 
 import dataclasses
 from collections.abc import Callable
@@ -117,9 +117,9 @@ def _is_term(node: Any) -> bool:
     return isinstance(node, Regularizer)
 
 
-def factors_and_terms(manifold: Manifold, regularizer: Any) -> list[tuple[Constrained, Any]]:
+def factors_and_terms(manifold: Manifold, regularizer: Any) -> list[tuple[Any, Any]]:
     """The innermost factors, in the order of a point's leaves, each with its term or None."""
-    if isinstance(manifold, Constrained):
+    if manifold._offers(Constrained):
         return [(manifold, regularizer)]
     if not isinstance(manifold, Product):
         raise ValueError(

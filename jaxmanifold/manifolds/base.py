@@ -89,7 +89,7 @@ class Manifold(Geometry, abc.ABC):
         return False
 
     def _offers(self, capability: type) -> bool:
-        """A capability is a small class: `Constrained`, `Factored` or `WideFactor`."""
+        """A capability is a small class: `Constrained`, `Factored`, `Packed` or `WideFactor`."""
         return isinstance(self, capability)
 
     def _per_factor(self, function: Callable[..., Tree], *trees: Tree) -> Tree:
@@ -111,10 +111,10 @@ class Manifold(Geometry, abc.ABC):
 
     @abc.abstractmethod
     def _extent(self, x: Tree) -> Array | float:
-        """The size of `x` in the metric, never 0: what steps and errors are large against."""
+        """The size of `x` in the metric, never 0: the scale for step lengths and errors."""
 
     def _entry_sizes(self, x: Tree) -> Array | None:
-        """Where entries may have units of their own: what an error in each is large against."""
+        """Where entries may have units of their own: the scale for the error in each."""
         return None
 
     def _rounding(self, x: Tree) -> Array | float:
@@ -134,7 +134,9 @@ class Manifold(Geometry, abc.ABC):
         return self.to_tangent(x, coordinates)
 
     def _inner_transported(self, x: Tree, y: Tree, at_y: Tree, at_x: Tree) -> Array:
-        """⟨at_y, transport(x, y, at_x)⟩, which some manifolds get without transporting."""
+        """⟨at_y, transport(x, y, at_x)⟩. A transport that only projects leaves that unchanged."""
+        if self._embedded:
+            return tree.inner(at_y, at_x)
         return self.inner(y, at_y, self.transport(x, y, at_x))
 
 
@@ -173,6 +175,15 @@ def shaped(manifold: Manifold, name: str, value: Any, shape: tuple[int, ...]) ->
             f"To apply a method to stacked points or tangents, use jax.vmap."
         )
     return array
+
+
+def point_shapes(manifold: Manifold) -> Tree:
+    """The structure and shapes of a point, with nothing computed."""
+    return jax.eval_shape(_any_point, manifold)
+
+
+def _any_point(manifold: Manifold) -> Tree:
+    return manifold.random_point(jax.random.key(0))
 
 
 def gaussian(key: Array, shape: tuple[int, ...], dtype: DTypeLike | None) -> Array:

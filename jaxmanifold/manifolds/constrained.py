@@ -16,6 +16,8 @@ class Constrained(ArrayManifold):
     that proximal steps need.
     """
 
+    _embedded = True
+
     @abc.abstractmethod
     def _normal_part(self, x: Array, v: Array) -> Array:
         """The symmetric bilinear form of the constraints: sym(XᴴV) on Stiefel."""
@@ -31,10 +33,6 @@ class Constrained(ArrayManifold):
     @abc.abstractmethod
     def _unproject(self, x: Array, y: Array) -> Array:
         """The tangent v with `project(x + v) = y`; NaN if there is none."""
-
-    @property
-    def _embedded(self) -> bool:
-        return True
 
     @property
     def _unit_axes(self) -> tuple[int, ...] | None:
@@ -65,6 +63,3 @@ class Constrained(ArrayManifold):
     def feasibility(self, x: Array) -> Array:
         violation = self._violation(x)
         return safe_sqrt(tree.inner(violation, violation))
-
-    def _inner_transported(self, x: Array, y: Array, at_y: Array, at_x: Array) -> Array:
-        return tree.inner(at_y, at_x)

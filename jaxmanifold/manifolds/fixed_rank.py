@@ -119,10 +119,8 @@ class FixedRank(Factored):
             g_v -= matmul(self._sketches(x, gradient)[0], adjoint(v.core))
             uh_g = hessian_v.vh[k:]
         else:
-            g_v, uh_g = (
-                matmul(jnp.asarray(gradient), adjoint(v.vh)),
-                matmul(adjoint(v.u), jnp.asarray(gradient)),
-            )
+            dense = jnp.asarray(gradient)
+            g_v, uh_g = matmul(dense, adjoint(v.vh)), matmul(adjoint(v.u), dense)
         flat, bend = self.riemannian_gradient(x, hessian_v), _tangent(x, g_v, uh_g)
         return LowRankTangent(flat.core, flat.u + bend.u / s, flat.vh + bend.vh / s.T)
 
@@ -233,6 +231,5 @@ def _tangent(x: LowRank, z_v: Array, uh_z: Array) -> LowRankTangent:
 
 
 def _tangent_of_product(x: LowRank, left: Array, right: Array) -> LowRankTangent:
-    return _tangent(
-        x, matmul(left, matmul(right, adjoint(x.vh))), matmul(adjoint(x.u), left, right)
-    )
+    z_v = matmul(left, matmul(right, adjoint(x.vh)))
+    return _tangent(x, z_v, matmul(adjoint(x.u), left, right))

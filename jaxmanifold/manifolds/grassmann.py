@@ -8,7 +8,6 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, sym
 from jaxmanifold.linalg.polar import unit_scale_polar
 from jaxmanifold.manifolds.stiefel import Frames, checked_frame_size
-from jaxmanifold.pytree import static
 
 # Enough for rounding level in float64: the integrand's poles lie on the left half of |t| = 1.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(13)
@@ -22,9 +21,6 @@ class Grassmann(Frames):
     the principal angles. `transport` expects the basis of `y` that `retract` or `exp` returned.
     """
 
-    n: int = static()
-    p: int = static()
-
     _accepted_terms = ("row_norms",)
 
     def __post_init__(self) -> None:
@@ -32,10 +28,6 @@ class Grassmann(Frames):
 
     def __repr__(self) -> str:
         return f"Grassmann({self.n}, {self.p})"
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.n, self.p)
 
     def to_tangent(self, x: Array, v: Array) -> Array:
         horizontal = v - matmul(x, matmul(adjoint(x), v))

@@ -23,6 +23,8 @@ class SpecialOrthogonal(ArrayManifold):
 
     n: int = static()
 
+    _embedded = True
+
     def __post_init__(self) -> None:
         self._set(n=checks.size("SpecialOrthogonal's n", self.n))
 
@@ -64,15 +66,8 @@ class SpecialOrthogonal(ArrayManifold):
         q = q_factor(gaussian(key, self.shape, dtype))
         return q.at[:, 0].divide(jnp.linalg.slogdet(q)[0])
 
-    @property
-    def _embedded(self) -> bool:
-        return True
-
     def _extent(self, x: Array) -> float:
         return self.n**0.5
-
-    def _inner_transported(self, x: Array, y: Array, at_y: Array, at_x: Array) -> Array:
-        return tree.inner(at_y, at_x)
 
 
 def _restore(y: Array) -> Array:

@@ -34,9 +34,8 @@ class _Spheres(Constrained):
         angle = safe_sqrt(square)
         # The series at 0 keeps second derivatives right there.
         cos = jnp.where(square == 0, 1 - square / 2, jnp.cos(angle))
-        return self._project_nearby(
-            cos * x + safe_divide(jnp.sin(angle), angle, 1 - square / 6) * v
-        )
+        sinc = safe_divide(jnp.sin(angle), angle, 1 - square / 6)
+        return self._project_nearby(cos * x + sinc * v)
 
     def log(self, x: Array, y: Array) -> Array:
         x, y = inexact(x), inexact(y)
@@ -123,16 +122,14 @@ class Oblique(WideFactor):
     n: int = static()
     p: int = static()
 
+    _unit_axes = (0,)
+
     def __post_init__(self) -> None:
         self._set(n=checks.size("Oblique's n", self.n), p=checks.size("Oblique's p", self.p))
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.n, self.p)
-
-    @property
-    def _unit_axes(self) -> tuple[int, ...]:
-        return (0,)
 
     def _offers(self, capability: type) -> bool:
         wide = 1 < self.n <= self.p / 2

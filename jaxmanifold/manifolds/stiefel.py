@@ -40,6 +40,13 @@ _RETRACTIONS = {"polar": polar_step, "qr": _qr_retraction, "cayley": _cayley_ret
 class Frames(Constrained):
     """The geometry that every manifold of orthonormal n×p matrices shares."""
 
+    n: int = static()
+    p: int = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n, self.p)
+
     def project(self, y: Array) -> Array:
         return polar(self._as_point("y", y))
 
@@ -56,12 +63,11 @@ class Frames(Constrained):
         balance = jnp.maximum(1, tree.norm(lax.stop_gradient(v)))
         turn, spread = matmul(adjoint(x), v), matmul(adjoint(v), v / balance)
         flow = expm(jnp.block([[turn, -spread], [balance * identity_like(turn), turn]]))
-        return unit_scale_polar(
-            matmul(jnp.hstack([x, v / balance]), flow[:, : self.shape[1]], expm(-turn))
-        )
+        moved = matmul(jnp.hstack([x, v / balance]), flow[:, : self.p], expm(-turn))
+        return unit_scale_polar(moved)
 
     def _extent(self, x: Array) -> float:
-        return self.shape[1] ** 0.5
+        return self.p**0.5
 
     def _rounding(self, x: Array) -> float:
         return gram_rounding(x)
@@ -111,8 +117,6 @@ class Stiefel(Frames):
         retraction: `"polar"`, `"qr"` or `"cayley"`. Each costs O(np²).
     """
 
-    n: int = static()
-    p: int = static()
     retraction: str = static(default="polar", choices=_RETRACTIONS, kw_only=True)
 
     _accepted_terms = ("finite", "row_norms")
@@ -124,10 +128,6 @@ class Stiefel(Frames):
     def __repr__(self) -> str:
         option = "" if self.retraction == "polar" else f", retraction={self.retraction!r}"
         return f"Stiefel({self.n}, {self.p}{option})"
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.n, self.p)
 
     def retract(self, x: Array, v: Array) -> Array:
         return _RETRACTIONS[self.retraction](x, v)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.manifolds.base import Manifold
+from jaxmanifold.manifolds.base import Manifold, point_shapes
 from jaxmanifold.manifolds.euclidean import Euclidean
 from jaxmanifold.manifolds.product import Power, Product, is_manifold
 from jaxmanifold.optax.slot import Layout, Slot
@@ -23,7 +23,7 @@ def match(name: str, manifold: Any, term: Any, params: Tree) -> Tree:
     while isinstance(manifold, Product):
         manifold = manifold.manifolds
     is_array = jax.tree_util.all_leaves([params])
-    if is_array or (is_manifold(manifold) and _has_structure(params, _template(manifold))):
+    if is_array or (is_manifold(manifold) and _is_point(manifold, params)):
         return _checked_slot(name, manifold, term, params)
     structure: Any
     children, structure = jax.tree.flatten_with_path(params, lambda node: node is not params)
@@ -68,7 +68,7 @@ def _checked_slot(name: str, manifold: Any, term: Any, x: Tree) -> Slot:
                 f"manifolds must have a manifold such as Stiefel(n, p), or None, for {name}; "
                 f"got {manifold!r}.{hint}"
             )
-        expected = jax.tree.map(jnp.shape, _template(manifold))
+        expected = jax.tree.map(jnp.shape, point_shapes(manifold))
         if found != expected and not (layout := _layout(name, manifold, x)):
             raise ValueError(
                 f"{name} has shape {found}, but points of {manifold} have shape {expected}.{hint}"
@@ -100,14 +100,6 @@ def _layout(name: str, manifold: Manifold, x: Tree) -> Layout | None:
     return Layout(stored, stack + fitting[0], fitting[0] != target) if fitting else None
 
 
-def _has_structure(x: Tree, model: Tree) -> bool:
+def _is_point(manifold: Manifold, x: Tree) -> bool:
     structure: Any = jax.tree.structure(x)
-    return structure == jax.tree.structure(model)
-
-
-def _template(manifold: Manifold) -> Tree:
-    return jax.eval_shape(_any_point, manifold)
-
-
-def _any_point(manifold: Manifold) -> Tree:
-    return manifold.random_point(jax.random.key(0))
+    return structure == jax.tree.structure(point_shapes(manifold))

@@ -1,7 +1,7 @@
 """The geometry of one parameter's step."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -129,7 +129,7 @@ def _move(manifold: Manifold, term: Any, x: Tree, direction: Tree, step: Any) ->
     v = manifold._from_coordinates(x, _in_dtypes(direction, manifold._to_coordinates(x, x)))
     if term is None:
         return manifold.retract(x, v)
-    assert isinstance(manifold, Constrained)
+    manifold = cast(Constrained, manifold)  # no other accepts a term
     term, step = cast_parameters((term, step), x.dtype)
     step = term._capped(step)
     gradient = -v / step.astype(v.dtype)

@@ -1,5 +1,6 @@
 """The gradient transformation: into coordinates, through the optimiser, and back."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -75,10 +76,8 @@ def riemannian(
         )
     if prox_step is not None and not callable(prox_step):
         # `optax.inject_hyperparams` passes a schedule's values as arrays, and a warm-up has a 0.
-        allowed = (
-            checks.Range(at_least=0) if isinstance(prox_step, Array) else checks.Range(above=0)
-        )
-        allowed.check("prox_step", prox_step)
+        bound = checks.Range(at_least=0) if isinstance(prox_step, Array) else checks.Range(above=0)
+        bound.check("prox_step", prox_step)
     inner = optax.with_extra_args_support(optimizer)
 
     def init(params: Tree) -> RiemannianState:
@@ -110,14 +109,8 @@ def riemannian(
             skipped = is_zero((directions, responses, states.ticks(state.inner_state, inner_state)))
             steps = jnp.where(skipped, state.steps, steps)
         step = prox_step(state.steps) if callable(prox_step) else prox_step
-        left = jax.tree.map(
-            lambda slot, *parts: slot.leave(*parts, step),
-            slots,
-            params,
-            points,
-            directions,
-            responses,
-        )
+        leave = functools.partial(Slot.leave, step=step)
+        left = jax.tree.map(leave, slots, params, points, directions, responses)
         ends, changes = _unzip(slots, left, 2)
         inner_state = states.transport(inner_state, slots, positions, points, ends)
         return changes, RiemannianState(steps, inner_state)

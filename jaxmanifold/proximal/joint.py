@@ -2,10 +2,11 @@
 
 At unit norm ‖y − v‖² is linear in y. So for a convex term with h(cx) = c·h(x), the answer is the
 term's own prox, normalised. Where that prox is zero, it is the best coordinate axis.
+
+Each `manifold` here is `Constrained`. One that is also `Packed` is taken factor by factor.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,15 +15,14 @@ from jax import Array, lax
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.objective import Objective
 from jaxmanifold.proximal.packed import Packed, block_diagonal, join
 from jaxmanifold.regularizers.base import Regularizer
 
 
-def lacks_joint_prox(manifold: Constrained, regularizer: Regularizer) -> str | None:
+def lacks_joint_prox(manifold: Any, regularizer: Regularizer) -> str | None:
     """The name of a pair of term and manifold that has no closed form, if there is one."""
-    if isinstance(manifold, Packed):
+    if manifold._offers(Packed):
         pairs = map(lacks_joint_prox, manifold.factors, manifold.terms(regularizer))
         return next(filter(None, pairs), None)
     axes = manifold._unit_axes
@@ -34,11 +34,11 @@ def lacks_joint_prox(manifold: Constrained, regularizer: Regularizer) -> str | N
 
 
 def joint_prox(
-    manifold: Constrained, regularizer: Regularizer, v: Array, step: Array
+    manifold: Any, regularizer: Regularizer, v: Array, step: Array
 ) -> tuple[Array, Array]:
     """The point, and the subgradient of the term there that proves it stationary."""
-    if isinstance(manifold, Packed):
-        pairs = [joint_prox(*piece, step) for piece in manifold.pieces(regularizer, v)]
+    if manifold._offers(Packed):
+        pairs = [joint_prox(f, h, u, step) for f, h, u in manifold.pieces(regularizer, v)]
         return join(pair[0] for pair in pairs), join(pair[1] for pair in pairs)
     point = shrunk = regularizer.prox(v, step)
     if axes := manifold._unit_axes:
@@ -51,12 +51,10 @@ def joint_prox(
     return point, estimate if nearest is None else nearest
 
 
-def joint_jacobian(
-    manifold: Constrained, regularizer: Regularizer, v: Array, step: Array
-) -> Callable[[Array], Array]:
+def joint_jacobian(manifold: Any, regularizer: Regularizer, v: Array, step: Array) -> tree.Operator:
     """An element of the generalised Jacobian in `v`. It is symmetric and positive semidefinite."""
-    if isinstance(manifold, Packed):
-        blocks = [joint_jacobian(*piece, step) for piece in manifold.pieces(regularizer, v)]
+    if manifold._offers(Packed):
+        blocks = [joint_jacobian(f, h, u, step) for f, h, u in manifold.pieces(regularizer, v)]
         return block_diagonal(manifold.layout, blocks)
     jacobian = regularizer.prox_jacobian(v, step)
     if not (axes := manifold._unit_axes):
@@ -78,9 +76,9 @@ def joint_jacobian(
     return normalised
 
 
-def into_domain(manifold: Constrained, regularizer: Regularizer, x: Array) -> Array:
+def into_domain(manifold: Any, regularizer: Regularizer, x: Array) -> Array:
     """For `x` on the manifold, a point nearby at which the term is finite: `x` itself if it is."""
-    if isinstance(manifold, Packed):
+    if manifold._offers(Packed):
         return join(into_domain(*piece) for piece in manifold.pieces(regularizer, x))
     step = jnp.asarray(tree.epsilon(x), tree.real_dtype(x))
     if lacks_joint_prox(manifold, regularizer):

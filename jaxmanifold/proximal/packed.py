@@ -103,9 +103,7 @@ class Packed(Factorwise, Constrained):
 
     def _normal(self, x: Array, multiplier: Array) -> Array:
         own = self.layout.split(x), self.multipliers.split(multiplier)
-        return join(
-            factor._normal(*parts) for factor, *parts in zip(self.factors, *own, strict=True)
-        )
+        return join(f._normal(*parts) for f, *parts in zip(self.factors, *own, strict=True))
 
     def _normal_diagonal(self, multiplier: Array) -> Array:
         own = zip(self.factors, self.multipliers.split(multiplier), self.layout.shapes, strict=True)
@@ -149,7 +147,5 @@ class _Leafwise(Regularizer):
         return join(self._each("_stop_at_kinks", x, y))
 
 
-def block_diagonal(
-    layout: Layout, blocks: list[Callable[[Array], Array]]
-) -> Callable[[Array], Array]:
+def block_diagonal(layout: Layout, blocks: list[tree.Operator]) -> tree.Operator:
     return lambda v: join(block(part) for block, part in zip(blocks, layout.split(v), strict=True))
