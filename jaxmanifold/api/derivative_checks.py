@@ -23,7 +23,7 @@ from jaxmanifold.optimality.certificate import careful_norm
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import Struct
 
-_DIRECTIONS = 4
+_DIRECTIONS = 4  # several, so that a constant factor can be told from other errors
 _FAULTS = {
     "conjugate": (
         "is the conjugate of the right one{factor}. The convention is df = Re⟨gradient, v⟩, so "
@@ -102,7 +102,7 @@ def _evidence(probe: Callable[..., "_Evidence"], problem: Problem, x: Any, key: 
 
 
 class _Evidence(Struct):
-    """Some numbers along some curves, and their derivatives as the problem has them."""
+    """How the cost, or the gradient, changes along a few curves, and the claimed derivatives."""
 
     lengths: Array
     changes: Array  # forward and back, by length, by number
@@ -114,10 +114,9 @@ class _Evidence(Struct):
 
 def _verdict(name: str, order: int, evidence: _Evidence) -> DerivativeCheck:
     evidence = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), evidence)
-    claimed, (forward, backward) = np.asarray(evidence.claimed), np.asarray(evidence.changes)
-    differences = Differences(
-        np.asarray(evidence.lengths), forward, backward, float(evidence.rounding)
-    )
+    claimed, lengths = np.asarray(evidence.claimed), np.asarray(evidence.lengths)
+    forward, backward = np.asarray(evidence.changes)
+    differences = Differences(lengths, forward, backward, float(evidence.rounding))
     with np.errstate(invalid="ignore", over="ignore"):
         if not np.isfinite(np.sum(claimed) + differences.uncertainty):
             return DerivativeCheck(
@@ -152,10 +151,10 @@ def _fault(differences: Differences, evidence: _Evidence) -> str:
     return f"has a relative error of {share:.2g}. Look for a term that is missing or wrong"
 
 
-def _directions(problem: Problem, evaluation: Evaluation, key: Array) -> Tree:
-    """A stack of tangents as long as the point is large."""
-    manifold, x = problem.manifold, evaluation.x
-    leaves, structure = jax.tree.flatten(evaluation.gradient)
+def _directions(problem: Problem, at: Evaluation, key: Array) -> Tree:
+    """A stack of random tangents, whose length is about the point's size."""
+    manifold, x = problem.manifold, at.x
+    leaves, structure = jax.tree.flatten(at.gradient)
 
     def unit(v: Tree) -> Tree:
         norm = careful_norm(manifold, x, v)
@@ -167,10 +166,10 @@ def _directions(problem: Problem, evaluation: Evaluation, key: Array) -> Tree:
         noise = [jax.random.normal(k, g.shape, g.dtype) for k, g in zip(keys, leaves, strict=True)]
         v = unit(manifold.riemannian_gradient(x, jax.tree.unflatten(structure, noise)))
         # In many dimensions a random direction sees little of the gradient, so one leans to it.
-        v = tree.add_scaled(v, lean, unit(manifold.riemannian_gradient(x, evaluation.gradient)))
+        v = tree.add_scaled(v, lean, unit(manifold.riemannian_gradient(x, at.gradient)))
         return tree.scale(manifold._extent(x), v)
 
-    leans = (jnp.arange(_DIRECTIONS) == 0).astype(evaluation.value.dtype) / 2
+    leans = (jnp.arange(_DIRECTIONS) == 0).astype(at.value.dtype) / 2
     return jax.vmap(draw)(jax.random.split(key, _DIRECTIONS), leans)
 
 
@@ -194,8 +193,8 @@ def _slips(euclidean: Tree) -> dict[str, Tree]:
 
 
 def _probe_gradient(problem: Problem, x: Tree, key: Array) -> _Evidence:
-    manifold, evaluation = problem.manifold, Objective.of(problem).evaluate(x)
-    directions = _directions(problem, evaluation, key)
+    manifold, at = problem.manifold, Objective.of(problem).evaluate(x)
+    directions = _directions(problem, at, key)
 
     def slopes(gradient: Tree) -> Array:
         tangent = manifold.riemannian_gradient(x, gradient)
@@ -204,20 +203,18 @@ def _probe_gradient(problem: Problem, x: Tree, key: Array) -> _Evidence:
     def cost(v: Tree) -> Array:
         return cost_value(problem, lift(manifold, manifold.retract(x, v)))
 
-    size = jnp.abs(evaluation.value) + manifold._ambient_norm(
-        x, evaluation.gradient
-    ) * manifold._extent(x)
-    mended = {fault: slopes(gradient) for fault, gradient in _slips(evaluation.gradient).items()}
+    size = jnp.abs(at.value) + manifold._ambient_norm(x, at.gradient) * manifold._extent(x)
+    mended = {fault: slopes(gradient) for fault, gradient in _slips(at.gradient).items()}
     lengths, changes = _sweep(cost, directions)
     rounding = tree.epsilon(x) * size
-    return _Evidence(lengths, changes, rounding, slopes(evaluation.gradient), mended, 0 * size)
+    return _Evidence(lengths, changes, rounding, slopes(at.gradient), mended, 0 * size)
 
 
 def _probe_hessian(problem: Problem, x: Tree, key: Array) -> _Evidence:
     objective = Objective.of(problem)
-    manifold, evaluation = problem.manifold, objective.evaluate(x)
-    directions, product = _directions(problem, evaluation, key), objective.euclidean_hessian(x)
-    zero, still = tree.zeros_like(evaluation.gradient), jax.tree.map(lambda v: 0 * v[0], directions)
+    manifold, at = problem.manifold, objective.evaluate(x)
+    directions, product = _directions(problem, at, key), objective.euclidean_hessian(x)
+    zero, still = tree.zeros_like(at.gradient), jax.tree.map(lambda v: 0 * v[0], directions)
 
     def components(image: Tree, gradient: Tree = zero, v: Tree = still) -> Array:
         """What a Euclidean product adds to the Riemannian one, along each direction."""
@@ -226,22 +223,17 @@ def _probe_hessian(problem: Problem, x: Tree, key: Array) -> _Evidence:
 
     def gradient_at(v: Tree) -> Array:
         y = tree.add(lift(manifold, x), lift_tangent(manifold, x, v))
-        return components(tree.subtract(objective.value_and_gradient(y)[1], evaluation.gradient))
+        return components(tree.subtract(objective.value_and_gradient(y)[1], at.gradient))
 
     def claims(v: Tree) -> tuple[Array, Array, dict[str, Array]]:
         image = product(lift_tangent(manifold, x, v))
-        flat, bend = components(image), components(zero, evaluation.gradient, v)
+        flat, bend = components(image), components(zero, at.gradient, v)
         mended = {fault: components(slip) for fault, slip in _slips(image).items()}
         return flat, flat + bend, mended | {"riemannian": flat - bend}
 
     claimed, hessian, mended = lax.map(claims, directions)
     lengths, changes = _sweep(gradient_at, directions)
-    size = manifold._ambient_norm(x, evaluation.gradient) * manifold._extent(x)
-    return _Evidence(
-        lengths,
-        changes,
-        tree.epsilon(x) * (size + jnp.max(jnp.abs(claimed))),
-        claimed.ravel(),
-        jax.tree.map(jnp.ravel, mended),
-        jnp.max(jnp.abs(hessian - hessian.T)),
-    )
+    size = manifold._ambient_norm(x, at.gradient) * manifold._extent(x)
+    rounding = tree.epsilon(x) * (size + jnp.max(jnp.abs(claimed)))
+    mended, asymmetry = jax.tree.map(jnp.ravel, mended), jnp.max(jnp.abs(hessian - hessian.T))
+    return _Evidence(lengths, changes, rounding, claimed.ravel(), mended, asymmetry)

@@ -59,16 +59,12 @@ def working_dtype(problem: Problem, x0: Any, resumed: Any = None) -> np.dtype[An
 
 
 def _inexact_dtypes(values: Tree) -> list[Any]:
-    dtypes = [
-        leaf.dtype
+    return [
+        jax.dtypes.canonicalize_dtype(leaf.dtype)
         for leaf in jax.tree.leaves(values)
         if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.inexact)
         and not (jnp.ndim(leaf) == 0 and getattr(leaf, "weak_type", False))
-    ]
-    return [
-        jax.dtypes.canonicalize_dtype(dtype)
-        for dtype in dtypes
-        if jnp.issubdtype(dtype, jnp.inexact)
     ]
 
 

@@ -15,7 +15,7 @@ from jaxmanifold.api.call import Stop, entered, entry_settings
 from jaxmanifold.api.functions import detached
 from jaxmanifold.api.phases import Call
 from jaxmanifold.api.solve import MAX_STEPS
-from jaxmanifold.api.sweep import Sweep, swept
+from jaxmanifold.api.sweep import Sweep, first_of, swept
 from jaxmanifold.backend import control
 from jaxmanifold.backend.cores import core_count
 from jaxmanifold.backend.tracing import Traced, as_written, traced
@@ -148,7 +148,7 @@ def _shared(
 
 
 def _entry(source: Any, shared: Any, members: Any, stop: Stop | None, history: int) -> Traced:
-    """From what is shared and one member to its `Call`, as `source` makes it now."""
+    """The function from the shared arguments and one member to its `Call`, traced afresh."""
     reusable = True
 
     def enter(shared: dict[str, Any], member: dict[str, Any]) -> Call:
@@ -163,12 +163,8 @@ def _entry(source: Any, shared: Any, members: Any, stop: Stop | None, history: i
         reusable = call.reusable
         return call
 
-    entry = traced(enter, shared, jax.eval_shape(_first, members))
+    entry = traced(enter, shared, jax.eval_shape(first_of, members))
     return entry if reusable else as_written(enter, None)
-
-
-def _first(members: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[0], members)
 
 
 def _checked_members(mapped: dict[str, Any]) -> dict[str, Any]:

@@ -46,31 +46,24 @@ def stationarity(problem: Problem, x: Any, *, step: ArrayLike | None = None) -> 
     if step is not None:
         step = checks.Range(above=0).check("step", step)
     traced, x = at_point(problem, x)
-    return compiled(
-        _stationarity,
-        traced,
-        x,
-        inputs.cast_parameters(step, tree.real_dtype(x)),
-        keep=traced.reusable,
-    )
+    step = inputs.cast_parameters(step, tree.real_dtype(x))
+    return compiled(_stationarity, traced, x, step, keep=traced.reusable)
 
 
 def _stationarity(problem: Problem, x: Tree, step: Array | None) -> Array:
     objective, pack, _ = solvers_form(Objective.of(problem), x, proximal=False)
     manifold, regularizer = objective.manifold, objective.regularizer
     x = admissible(objective, pack(x), tree.epsilon(x) ** 0.25)
-    evaluation = objective.evaluate(x)
+    at = objective.evaluate(x)
     if regularizer is None:
-        return careful_norm(manifold, x, tangent_residual(manifold, evaluation, None))
-    fields = start_fields(objective, evaluation)
+        return careful_norm(manifold, x, tangent_residual(manifold, at, None))
+    fields = start_fields(objective, at)
     if step is None:
-        curvature = jnp.maximum(
-            lipschitz_estimate(objective, evaluation, True),
-            typical_curvature(objective, evaluation, fields["subgradient"], True),
-        )
+        typical = typical_curvature(objective, at, fields["subgradient"], True)
+        curvature = jnp.maximum(lipschitz_estimate(objective, at, True), typical)
         step = first_step(curvature, fields["residual"], manifold._extent(x))
     step = regularizer._capped(step)
-    reduced_gradient = evaluation.gradient - manifold._normal(x, fields["multiplier"])
+    reduced_gradient = at.gradient - manifold._normal(x, fields["multiplier"])
     prox = tangent_prox(
         manifold, regularizer, x, reduced_gradient, step, tolerance=lambda _: 0.0, max_steps=500
     )

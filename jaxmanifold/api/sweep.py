@@ -19,11 +19,11 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.pytree import Struct, replace, static
 from jaxmanifold.result import Result
-from jaxmanifold.runs.progress import show_members
+from jaxmanifold.runs.progress import figures_of, show_members
 from jaxmanifold.solvers.base import RUNNING
 
 _WAITING = RUNNING - 1  # the status of a member that has not begun
-_MAX_UPDATES = 50
+_MAX_UPDATES = 50  # of the progress bar, since each stops the program for a host callback
 # Members differ in their steps, and with several blocks each the cores finish together.
 # Each block also costs a little to start and to join.
 _BLOCKS_PER_CORE, _MAX_BLOCKS = 4, 32
@@ -43,7 +43,7 @@ class Sweep(Struct):
         return len(jax.tree.leaves(self.members)[0])
 
     def first_call(self) -> Call:
-        return self.enter(self.shared, jax.tree.map(lambda leaf: leaf[0], self.members))
+        return self.enter(self.shared, first_of(self.members))
 
     def chunks(self, count: int) -> tuple[int, int]:
         """How many chunks each device takes in turn, and their width. Even ones share a program."""
@@ -56,14 +56,17 @@ class Sweep(Struct):
         return np.arange(max(len(self.devices), 1) * np.prod(self.chunks(count)), dtype=np.int32)
 
 
+def first_of(members: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], members)
+
+
 def swept(sweep: Sweep, on_cores: bool) -> Result:
     keep, total = sweep.enter.reusable, sweep.total
     if control.is_transformed():
         return compiled(_all_at_once, sweep, keep=keep)
     cores = core_count() if on_cores else 1
-    size = (
-        -(-total // max(cores, min(_BLOCKS_PER_CORE * cores, _MAX_BLOCKS))) if on_cores else total
-    )
+    wanted = max(cores, min(_BLOCKS_PER_CORE * cores, _MAX_BLOCKS)) if on_cores else 1
+    size = -(-total // wanted)
     blocks = [first + sweep.positions(size) for first in range(0, total, size)]
     quiet = replace(sweep, progress=False)
     waiting = compiled(_waiting, quiet, blocks[0], keep=keep)
@@ -77,7 +80,8 @@ def swept(sweep: Sweep, on_cores: bool) -> Result:
             stages, done = call((item[0], before, work))
             ended, earlier = (_ended(r) & (positions < total) for r in (stages, before))
             if sweep.progress and (fresh := np.flatnonzero(ended & ~earlier)).size:
-                show_members(total, fresh.size, _last_of(result_of(stages), fresh))
+                shown = (np.asarray(figure)[fresh] for figure in figures_of(result_of(stages)))
+                show_members(total, fresh.size, *shown)
             return stages, done, ended | (positions >= total)
 
         return program.in_slices(advance, waiting)
@@ -93,14 +97,6 @@ def _ended(stages: Stage) -> np.ndarray:
     return np.asarray(stages.run.status) > RUNNING
 
 
-def _last_of(results: Result, fresh: np.ndarray) -> Result:
-    shown = {name: np.asarray(getattr(results, name))[fresh] for name in _SHOWN}
-    return replace(results, **shown)
-
-
-_SHOWN = "steps", "value", "stationarity"
-
-
 @functools.partial(jax.jit, static_argnames="total")
 def _joined(parts: list[Any], total: int) -> Any:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:total], *parts)
@@ -110,9 +106,8 @@ def _waiting(sweep: Sweep, positions: Array) -> Stage:
     def blank(positions: Array) -> Stage:
         shapes = jax.eval_shape(lambda: begun(sweep.first_call()))
         stages = jax.tree.map(lambda s: jnp.zeros((len(positions), *s.shape), s.dtype), shapes)
-        return replace(
-            stages, run=replace(stages.run, status=jnp.full_like(stages.run.status, _WAITING))
-        )
+        status = jnp.full_like(stages.run.status, _WAITING)
+        return replace(stages, run=replace(stages.run, status=status))
 
     return _on_devices(sweep, blank)(positions)
 
@@ -142,7 +137,7 @@ def _advance_all(
     def advance_chunk(members: Any, stages: Stage | None, start: Tree, left: Array) -> Any:
         if width > 1:
             return jax.vmap(advance_one, (0, 0, None, None))(members, stages, start, left)
-        member, stage = jax.tree.map(lambda leaf: leaf[0], (members, stages))
+        member, stage = first_of((members, stages))
         alone = advance_one(member, stage, start, left)
         return jax.tree.map(lambda leaf: leaf[None], alone)
 
@@ -182,14 +177,8 @@ def _on_devices(sweep: Sweep, function: Callable[..., Any]) -> Callable[..., Any
     """`function`, with the leading axis of its arguments divided among the devices."""
     if not sweep.devices:
         return function
-    split = PartitionSpec("members")
-    return jax.shard_map(
-        function, mesh=mesh_of(sweep.devices), in_specs=split, out_specs=split, check_vma=False
-    )
-
-
-def mesh_of(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), ("members",))
+    mesh, split = Mesh(np.array(sweep.devices), ("members",)), PartitionSpec("members")
+    return jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
 
 
 def _report(sweep: Sweep, index: Array, rounds: int, unshown: Array, results: Result) -> Array:
@@ -197,6 +186,6 @@ def _report(sweep: Sweep, index: Array, rounds: int, unshown: Array, results: Re
     if not sweep.progress:
         return unshown
     due = (rounds - 1 - index) % -(-rounds // _MAX_UPDATES) == 0
-    show = functools.partial(show_members, sweep.total, unshown, results)
+    show = functools.partial(show_members, sweep.total, unshown, *figures_of(results))
     jax.lax.cond(due & (unshown > 0), show, lambda: None)
     return jnp.where(due, 0, unshown)

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-_SAFETY = 10
+_SAFETY = 10  # errors here are estimated only to their order of magnitude
 
 
 @dataclasses.dataclass(frozen=True)

@@ -42,9 +42,8 @@ class Program:
         alone = jax.process_count() == 1
         while True:
             began = time.perf_counter()
-            state, done, finished = advance(
-                state, np.int32(self._work_per_slice if alone else UNLIMITED)
-            )
+            allowed = np.int32(self._work_per_slice if alone else UNLIMITED)
+            state, done, finished = advance(state, allowed)
             work, finished = max(np.max(np.asarray(done)), 1), np.all(np.asarray(finished))
             fitting = work * _SECONDS_PER_SLICE / (time.perf_counter() - began)
             self._work_per_slice = int(min(max(fitting, 1), UNLIMITED))

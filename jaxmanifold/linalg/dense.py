@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.backend.promotion import standard_promotion
 
-_SHORT_SUM = 4
+_SHORT_SUM = 4  # the most terms for which a product is `_written_out`
 
 
 @standard_promotion

@@ -7,15 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmanifold.backend import control
-from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import identity_like, matmul
 
 _DEGREE = 18  # 1/19! is below the rounding level of float64
-_MAX_SQUARINGS = 24
+_MAX_SQUARINGS = 24  # each doubles the rounding error, and 24 leave no digit of float32
 
 
-@standard_promotion
 def expm(a: Array) -> Array:
     """A Taylor sum at norm 1, then squarings. NaN where the norm exceeds 2²⁴."""
     identity, norm = identity_like(a), tree.norm(lax.stop_gradient(a))

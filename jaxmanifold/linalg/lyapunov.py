@@ -8,7 +8,7 @@ from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, matmul
 
-_MAX_DOUBLINGS = 60
+_MAX_DOUBLINGS = 60  # 2⁶⁰ terms: enough for any eigenvalue that float64 can tell from 0
 
 
 @standard_promotion
@@ -34,13 +34,10 @@ def _smith(m: Array, c: Array) -> Array:
         k, s, rounds = carry
         return matmul(k, k), s + matmul(k, s, adjoint(k)), rounds + 1
 
+    first = matmul(resolvent, 2 * c / shift, adjoint(resolvent))
     k, s, _ = control.while_loop(
         lambda carry: ~settled(carry[0]) & tree.all_finite(carry[0]) & (carry[2] < _MAX_DOUBLINGS),
         double,
-        (
-            identity_like(m) - 2 * resolvent,
-            matmul(resolvent, 2 * c / shift, adjoint(resolvent)),
-            jnp.int32(0),
-        ),
+        (identity_like(m) - 2 * resolvent, first, jnp.int32(0)),
     )
     return jnp.where(settled(k), s, jnp.nan)

@@ -24,8 +24,8 @@ from jaxmanifold.linalg.dense import (
 )
 from jaxmanifold.linalg.expm import expm
 
-_BISECTIONS = 60
-_MAX_SIGN_STEPS = 150
+_BISECTIONS = 60  # more than the 53 bits of float64
+_MAX_SIGN_STEPS = 150  # each grows a small sine by 1.5, and 1.5¹⁵⁰ is far above 1/eps
 
 
 def generator_part(a: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxmanifold.problem import Function
 
 Preconditioner: TypeAlias = Function | Literal["auto"] | None
 T = TypeVar("T")
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # in bytes: what XLA needs to use a NumPy buffer in place
 
 
 def checked_matrix(name: str, value: Any) -> Any:

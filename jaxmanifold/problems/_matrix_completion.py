@@ -19,7 +19,7 @@ from jaxmanifold.pytree import Struct
 
 # Entries are visited in blocks, so that their rows of the factors stay in the cache.
 _BLOCK = 4096
-_SWEEPS, _RIDGE = 8, 2
+_SWEEPS, _RIDGE = 8, 2  # of `_peel`, whose fits are only a start and may stay rough
 
 
 def matrix_completion(
@@ -55,15 +55,13 @@ def matrix_completion(
     values = checks.as_array("values", values)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"values must be a vector with entries, got shape {values.shape}.")
-    rows, cols = (
-        _checked_indices("rows", rows, m, values),
-        _checked_indices("cols", cols, n, values),
-    )
+    rows = _checked_indices("rows", rows, m, values)
+    cols = _checked_indices("cols", cols, n, values)
     weights = checked_weights(weights, "values", values, seen)
     values = floating(values)
     weights = None if weights is None else floating(weights, tree.real_dtype(values))
-    blocks, start = _prepare(rows, cols, values, weights, (m, n), rank)
-    return Problem(FixedRank(m, n, rank), _cost, (blocks,), start=start)
+    blocks, start = _prepare(manifold := FixedRank(m, n, rank), rows, cols, values, weights)
+    return Problem(manifold, _cost, (blocks,), start=start)
 
 
 def _checked_indices(name: str, indices: Any, extent: int, values: Any) -> Any:
@@ -127,16 +125,11 @@ def _one_pass(x: LowRank, blocks: _Entries) -> tuple[Array, Array, Array, Array]
     return jnp.sum(blocks.squared_weights * abs_squared(misfit)) / 2, misfit, g_v, gh_us
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "rank"))
+@jax.jit
 def _prepare(
-    rows: Array,
-    cols: Array,
-    values: Array,
-    weights: Array | None,
-    shape: tuple[int, int],
-    rank: int,
+    manifold: FixedRank, rows: Array, cols: Array, values: Array, weights: Array | None
 ) -> tuple[_Entries, LowRank]:
-    real = tree.real_dtype(values)
+    shape, real = (manifold.m, manifold.n), tree.real_dtype(values)
     squared = jnp.ones(values.shape, real) if weights is None else weights**2
     # A traced index that is out of range must show in the status.
     inside = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
@@ -145,7 +138,7 @@ def _prepare(
     entries = _Entries(rows, cols, values, squared)
     count = -(-len(values) // _BLOCK)
     blocks = jax.tree.map(lambda a: jnp.pad(a, (0, -len(a) % count)).reshape(count, -1), entries)
-    return blocks, _greedy_start(lax.stop_gradient(entries), shape, rank)
+    return blocks, _greedy_start(lax.stop_gradient(entries), shape, manifold.k)
 
 
 def _greedy_start(entries: _Entries, shape: tuple[int, int], rank: int) -> LowRank:

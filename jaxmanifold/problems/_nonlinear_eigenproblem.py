@@ -92,9 +92,8 @@ def _eliminate(diagonal: Array, rhs: Array) -> Array:
         return (row[1] + row[0] * below,) * 2
 
     zero = jnp.zeros_like(rhs[0])
-    return control.scan(
-        up, zero, control.scan(down, (zero, zero), (diagonal, rhs))[1], reverse=True
-    )[1]
+    _, eliminated = control.scan(down, (zero, zero), (diagonal, rhs))
+    return control.scan(up, zero, eliminated, reverse=True)[1]
 
 
 def _library_solve(diagonal: Array, rhs: Array) -> Array:

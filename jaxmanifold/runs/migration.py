@@ -41,9 +41,8 @@ def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tupl
             for before, after in _RENAMED.items():
                 name = name.replace(before, after, 1)
             for new, plain in unescaped.items():
-                name = (
-                    name.removesuffix(plain) + new if new and name.endswith(f".{plain}") else name
-                )
+                if new and name.endswith(f".{plain}"):
+                    name = name.removesuffix(plain) + new
         arrays[name] = array
     arrays |= {
         f"x.{new}": old[f"x.{plain}"] for new, plain in unescaped.items() if f"x.{plain}" in old

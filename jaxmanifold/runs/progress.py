@@ -46,9 +46,8 @@ def _figures(value: Any, stationarity: Any) -> str:
 class _StepBar:
     """The bar of the solve that is running. It also sets the pace of its own updates."""
 
-    def __init__(self) -> None:
-        self._bar: Any = None
-        self._updated = self._interval = 0.0
+    _bar: Any = None
+    _updated = _interval = 0.0
 
     def open(self, steps: Any) -> Any:
         if self._bar is not None:
@@ -80,24 +79,23 @@ _STEP_BAR = _StepBar()
 # return decides only when the run is measured, which never changes its course.
 
 
-def open_step_bar(steps: Array) -> Array:
+def _steps_from_host(method: Callable[..., Any], steps: Array, *figures: Array) -> Array:
     like = jax.ShapeDtypeStruct((), steps.dtype)
-    return jax.pure_callback(_on_host(_STEP_BAR.open), like, steps, vmap_method="broadcast_all")
+    return jax.pure_callback(_on_host(method), like, steps, *figures, vmap_method="broadcast_all")
+
+
+def open_step_bar(steps: Array) -> Array:
+    return _steps_from_host(_STEP_BAR.open, steps)
 
 
 def show_step(steps: Array, report: Report, running: Array) -> Array:
-    figures = steps, report.value, report.stationarity, running
-    like = jax.ShapeDtypeStruct((), steps.dtype)
-    return jax.pure_callback(
-        _on_host(_STEP_BAR.update), like, *figures, vmap_method="broadcast_all"
-    )
+    return _steps_from_host(_STEP_BAR.update, steps, report.value, report.stationarity, running)
 
 
 class _MemberBar:
     """The bar of the batch that is running."""
 
-    def __init__(self) -> None:
-        self._bar: Any = None
+    _bar: Any = None
 
     def update(self, total: Any, fresh: Any, steps: Any, value: Any, stationarity: Any) -> None:
         bar = self._bar = self._bar or _new_bar(total=int(total), unit=" solves")
@@ -111,9 +109,10 @@ class _MemberBar:
 _MEMBER_BAR = _MemberBar()
 
 
-def show_members(total: int, fresh: Array | int, results: Result) -> None:
-    """Count `fresh` more members as done, and show the figures of `results`."""
-    value = jax.lax.stop_gradient(results.value)
-    jax.debug.callback(
-        _on_host(_MEMBER_BAR.update), total, fresh, results.steps, value, results.stationarity
-    )
+def figures_of(results: Result) -> tuple[Array, Array, Array]:
+    return results.steps, jax.lax.stop_gradient(results.value), results.stationarity
+
+
+def show_members(total: int, fresh: Array | int, *figures: Any) -> None:
+    """Count `fresh` more members as done, and show the `figures_of` their results."""
+    jax.debug.callback(_on_host(_MEMBER_BAR.update), total, fresh, *figures)

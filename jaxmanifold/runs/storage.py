@@ -55,9 +55,8 @@ def opened(given: Mapping[str, Any], like: Tree) -> tuple[Solver[Any], bool, dic
     """The solver, whether it was the default, and the arrays as this format names them."""
     header, arrays = _header(given), {name: np.asarray(given[name]) for name in given}
     if header["format"] == 1:
-        header, arrays = from_format_1(
-            header, arrays, dict(zip(named(like), _paths(like), strict=True))
-        )
+        paths = (path for path, _ in jax.tree.leaves_with_path(like))
+        header, arrays = from_format_1(header, arrays, dict(zip(named(like), paths, strict=True)))
     if (steps := arrays.get("steps")) is None:
         raise ValueError("The stored state has no 'steps': it is incomplete.")
     if steps.ndim:
@@ -97,10 +96,6 @@ def point(arrays: Mapping[str, np.ndarray], name: str, like: Tree) -> Tree:
                 f"shape {array.shape}, and must be floating-point of shape {model.shape}."
             )
     return jax.tree.unflatten(jax.tree.structure(like), [arrays[path] for path in expected])
-
-
-def _paths(values: Tree) -> list[Any]:
-    return [path for path, _ in jax.tree.leaves_with_path(values)]
 
 
 def _header(arrays: Mapping[str, Any]) -> dict[str, Any]:

@@ -20,8 +20,8 @@ from jaxmanifold.sklearn._covariance import Centred, Covariance
 
 # The first strengths of the penalty. A weak one would let a nearly sparse start turn back.
 _FROM_PRINCIPAL, _FROM_ROTATED, _FROM_SPARSE = 0.1, 0.4, 2.0
-_MAX_ROUNDS, _MAX_SURPLUS = 50, 3
-_STRONG, _MAX_WEIGHT = 8.0, 10.0
+_MAX_ROUNDS, _MAX_SURPLUS = 50, 3  # of solves in one pruning, and of extra nonzeros to try
+_STRONG, _MAX_WEIGHT = 8.0, 10.0  # a strength; and a weight, in units of the largest variance
 # Variances below this share of the largest would take too many steps to resolve.
 _FAINT = 1e-6
 # A spared entry can be forced to zero by orthogonality, and then ends as noise.

@@ -73,10 +73,8 @@ def kohn_sham(
     grid = checked_grid(grid, millers)
 
     fractions = matmul(positions, floating(np.linalg.inv(lattice.vectors), positions.dtype))
-    g, g_squared = (
-        millers @ lattice.reciprocal.vectors,
-        ions.grid_wavenumbers_squared(lattice, grid),
-    )
+    g = millers @ lattice.reciprocal.vectors
+    g_squared = ions.grid_wavenumbers_squared(lattice, grid)
     projectors, strengths = ions.nonlocal_potential(lattice, millers, atoms, fractions)
     system = energy.System(
         transform=Transform.of(millers, grid),
