@@ -34,6 +34,9 @@ def needs_extra(extra: str, part: str) -> Iterator[None]:
         ) from error
 
 
+# Arrays: from whatever a caller passes as data to what JAX can read.
+
+
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
@@ -160,6 +163,29 @@ def _as_sparse(name: str, matrix: Any) -> JAXSparse:
     return BCOO(jax.device_put((data.copy(), indices)), shape=stored.shape)
 
 
+# Entries: naming the first one that is wrong.
+
+
+def entries(name: str, array: Any, acceptable: Any, requirement: str) -> None:
+    """Name the first entry that is not `acceptable`. Traced data is left to the status."""
+    if is_traced(array) or is_traced(acceptable) or on_host(acceptable).all():
+        return
+    place, index = _first(name, on_host(acceptable))
+    entry = on_host(array)[index]
+    shown = repr(entry) if isinstance(entry, str) else entry
+    raise ValueError(f"{place} is {shown}, but {requirement}.")
+
+
+def _first(name: str, acceptable: np.ndarray) -> tuple[str, tuple[int, ...]]:
+    index = tuple(map(int, np.unravel_index(np.argmin(acceptable), np.shape(acceptable))))
+    return f"{name}[{', '.join(map(str, index))}]" if index else name, index
+
+
+def finite(name: str, array: Any) -> None:
+    if not is_traced(array):
+        entries(name, array, np.isfinite(on_host(array)), "it must be finite")
+
+
 def fits(name: str, array: Any, dtype: DTypeLike | None = None) -> None:
     """Refuse host data that a cast to `dtype`, by default JAX's own for it, would destroy."""
     if not isinstance(array, np.ndarray) or not array.size:
@@ -191,6 +217,9 @@ def largest_magnitude(array: np.ndarray) -> float:
     return peak if peak < np.inf else float(np.abs(array[np.isfinite(array)]).max(initial=0))
 
 
+# Options: sizes, keys, choices and real parameters.
+
+
 def size(name: str, value: Any, minimum: int = 1) -> int:
     """An integer that fixes an array's shape, and so cannot be traced."""
     if is_traced(value):
@@ -210,26 +239,6 @@ def random_key(key: Any) -> None:
 def choice(name: str, value: Any, options: Collection[Any]) -> None:
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
-
-
-def entries(name: str, array: Any, acceptable: Any, requirement: str) -> None:
-    """Name the first entry that is not `acceptable`. Traced data is left to the status."""
-    if is_traced(array) or is_traced(acceptable) or on_host(acceptable).all():
-        return
-    place, index = _first(name, on_host(acceptable))
-    entry = on_host(array)[index]
-    shown = repr(entry) if isinstance(entry, str) else entry
-    raise ValueError(f"{place} is {shown}, but {requirement}.")
-
-
-def _first(name: str, acceptable: np.ndarray) -> tuple[str, tuple[int, ...]]:
-    index = tuple(map(int, np.unravel_index(np.argmin(acceptable), np.shape(acceptable))))
-    return f"{name}[{', '.join(map(str, index))}]" if index else name, index
-
-
-def finite(name: str, array: Any) -> None:
-    if not is_traced(array):
-        entries(name, array, np.isfinite(on_host(array)), "it must be finite")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -77,7 +77,7 @@ class Solver(Struct, abc.ABC, Generic[StateT]):
 
     @abc.abstractmethod
     def _check(self, objective: Objective) -> None:
-        """Raise, with a remedy, unless the method applies to this objective."""
+        """Raise, with a remedy, unless the method applies to the caller's problem."""
 
     @abc.abstractmethod
     def _init(self, objective: Objective, start: Evaluation, context: Context) -> StateT:

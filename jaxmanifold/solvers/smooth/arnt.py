@@ -103,7 +103,7 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
         propose = self._by_cg if self.subproblem == "cg" else self._by_gbb
         proposal, negative_curvature = propose(objective, state, context)
         judged, ratio = newton.judge(objective, state, proposal, _SUCCESSFUL, context)
-        # 0.2, 1 and 10 are the paper's γ₀, γ₁ and γ₂. A step that fails to descend costs more.
+        # 0.2, 1 and 10 are the paper's γ₀, γ₁ and γ₂. The factor is 100 if the cost rose.
         factor = jnp.where(ratio >= _SUCCESSFUL, 1.0, jnp.where(ratio > 0, 10.0, 100.0))
         regularization = state.regularization * jnp.where(ratio >= _VERY_SUCCESSFUL, 0.2, factor)
         least = tree.epsilon(ratio) ** 0.8 / objective.manifold._extent(state.point.x)
