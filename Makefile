@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 OLDEST_JAX := $(shell sed -n 's/^dependencies.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 
-.PHONY: demo test test-slow lint docs notebooks check-install bench reproduce
+.PHONY: demo test test-slow lint docs notebooks check-install bench campaign reproduce
 
 demo: $(VENV)/extra-demo
 	$(BIN)/python examples/demo.py
@@ -33,6 +33,9 @@ check-install: $(VENV)/extra-test
 bench: $(VENV)/extra-bench
 	$(BIN)/python -m bench.run
 	$(BIN)/python -m bench.overheads
+
+campaign: $(VENV)/extra-demo
+	$(BIN)/python -m bench.campaign
 
 reproduce: $(VENV)/extra-bench
 	$(BIN)/python -m bench.reproduce

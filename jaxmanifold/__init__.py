@@ -9,6 +9,7 @@ from types import ModuleType
 
 from jaxmanifold import problems
 from jaxmanifold.api.derivative_checks import check_gradient, check_hessian
+from jaxmanifold.api.estimate_error import estimate_error
 from jaxmanifold.api.many import solve_many, solve_path
 from jaxmanifold.api.solve import solve
 from jaxmanifold.api.stationarity import stationarity
@@ -87,6 +88,7 @@ __all__ = [
     "TrustRegion",
     "check_gradient",
     "check_hessian",
+    "estimate_error",
     "polar",
     "problems",
     "solve",

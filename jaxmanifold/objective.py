@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmanifold.backend.tracing import linearised
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.base import Manifold
@@ -23,7 +24,7 @@ M = TypeVar("M", bound=Manifold, covariant=True)
 
 
 class Evaluation(Struct):
-    """The smooth part and its Euclidean gradient at a point."""
+    """The smooth part and its Euclidean gradient at a point: what one call of the cost gives."""
 
     x: Tree
     value: Array
@@ -39,7 +40,7 @@ class Objective(Struct, Generic[M]):
     manifold: M
     regularizer: Any
     value_and_gradient: Callable[[Tree], tuple[Array, Tree]]  # of f, at a lifted point
-    curvature: Callable[[Tree], Operator] | None = None  # ∇²f there; None to differentiate
+    curvature: Callable[[Tree], Operator | None] | None = None  # ∇²f there, if it is given
     hessian_diagonal: Callable[[Tree], Tree] | None = None
     preconditioner: Callable[[Tree, Tree], Tree] | None = None
 
@@ -85,9 +86,27 @@ class Objective(Struct, Generic[M]):
     def euclidean_hessian(self, x: Tree) -> Operator:
         """The product with ∇²f at `x`. All products share one linearisation."""
         lifted = lift(self.manifold, x)
+        exact = self.exact_hessian(lifted)
+        return exact or self.differenced_hessian(lifted, self.value_and_gradient(lifted)[1])
+
+    def exact_hessian(self, lifted: Tree) -> Operator | None:
         if self.curvature is not None:
             return self.curvature(lifted)
-        return jax.linearize(lambda y: self.value_and_gradient(y)[1], lifted)[1]
+        return linearised(lambda y: self.value_and_gradient(y)[1], lifted)
+
+    def differenced_hessian(self, lifted: Tree, gradient: Tree) -> Operator:
+        """For a gradient with no derivative. It has half the digits of the exact product."""
+
+        def product(v: Tree) -> Tree:
+            peak = tree.largest_entry(v)
+            unit = tree.scale(1 / peak, v)
+            # The size of the entries that v moves, after Brown and Saad.
+            size = tree.inner(*jax.tree.map(jnp.abs, (lifted, unit))) / tree.inner(unit, unit)
+            length = tree.epsilon(v) ** 0.5 * jnp.where(size > 0, size, 1)
+            beside = self.value_and_gradient(tree.add_scaled(lifted, length, unit))[1]
+            return tree.scale(peak / length, tree.subtract(beside, gradient))
+
+        return product
 
     def riemannian_hessian(self, at: Evaluation, euclidean: Operator | None = None) -> Operator:
         """The product with Hess f, on tangents at `at.x`."""
@@ -109,7 +128,7 @@ class Objective(Struct, Generic[M]):
         return replace(
             self,
             value_and_gradient=value_and_gradient,
-            curvature=lambda y: packed(self.euclidean_hessian(unpack(y))),
+            curvature=lambda y: packed(self.exact_hessian(unpack(y))),
             hessian_diagonal=packed(self.hessian_diagonal),
             preconditioner=packed(self.preconditioner),
             **parts,

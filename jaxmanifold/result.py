@@ -24,6 +24,9 @@ class Status(enum.IntEnum):
     NONFINITE = 4
     BAD_START = 5
     BAD_PARAMETER = 6
+    IMPRECISE = 7
+    SADDLE = 8
+    UNBOUNDED = 9
 
     @property
     def message(self) -> str:
@@ -33,8 +36,8 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: (
-        "The point is stationary to the tolerance. It may be only a local minimum or a saddle; "
-        "try other starts to compare."
+        "The point is near a minimiser, or with a tol of your own, stationary to that. It may be "
+        "only a local one; try other starts to compare."
     ),
     Status.MAX_STEPS: (
         "The step budget ran out. Resume with state=result.state, or raise max_steps or tol. If "
@@ -58,6 +61,19 @@ _MESSAGES = {
     Status.BAD_PARAMETER: (
         "A traced weight, tolerance, budget or option is out of range, such as a negative "
         "weight. Make the same call outside jit and vmap to have it named."
+    ),
+    Status.IMPRECISE: (
+        "The gradient is small, but the cost is so flat in some direction that x may be as far as "
+        "result.error from the minimiser. Use float64, or rescale the data. If you named a solver, "
+        "leave solver=None. Pass a tol to accept a small gradient."
+    ),
+    Status.SADDLE: (
+        "The solver has stopped at a saddle, where the cost still falls along some curve. Leave "
+        "solver=None, which follows it, or start elsewhere."
+    ),
+    Status.UNBOUNDED: (
+        "The cost seems unbounded below, or to near its least value only at infinity: the point "
+        "ran off. Check the signs and the data, or add a penalty."
     ),
 }
 
@@ -109,6 +125,8 @@ class Result(Struct):
         stats: Counts of the solver's work.
         history: The records asked for, else None.
         state: Opaque; pass it to `solve` to resume. `state.to_arrays()` gives a form to store.
+        error: With `tol=None`, the estimated distance from `x` to the minimiser; infinite if none
+            is in sight. NaN if the run ended without an estimate, as one with a `tol` does.
     """
 
     x: Tree
@@ -121,10 +139,11 @@ class Result(Struct):
     stats: Stats
     history: History | None
     state: Any
+    error: Array | None = None
 
     @property
     def converged(self) -> Array:
-        """Whether `x` is feasible and `stationarity <= tol`."""
+        """Whether `x` is feasible, `stationarity <= tol` and, by default, a minimiser is near."""
         return jnp.equal(self.status, int(Status.CONVERGED))
 
     def best(self) -> "Result":
@@ -147,6 +166,8 @@ class Result(Struct):
         else:
             lines = [f"Result: {statuses[0].name}"]
         for name, style in _SHOWN.items():
+            if name == "error" and (self.error is None or np.isnan(self.error).all()):
+                continue
             figures = np.array2string(
                 np.asarray(getattr(self, name)),
                 formatter={"all": style.format},
@@ -163,5 +184,6 @@ _SHOWN = {
     "stationarity": "{:.2e}",
     "tol": "{:.2e}",
     "feasibility": "{:.2e}",
+    "error": "{:.2e}",
     "steps": "{:d}",
 }

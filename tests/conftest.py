@@ -1,11 +1,14 @@
 import os
 from importlib.metadata import version
 
-# Compiling takes most of the suite's time, and these flags cut it to a third. XLA aborts on a flag
-# that it does not know, and the last one is known only to the oldest jaxlib allowed.
+# Compiling takes most of the suite's time, and these flags cut it to a third.
 FAST_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
     FAST_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+else:
+    # Later versions abort on that flag. These two keep lone operations from the slow emitters.
+    FAST_COMPILE += " --xla_disable_hlo_passes=fusion-wrapper"
+    FAST_COMPILE += " --xla_backend_extra_options=xla_cpu_disable_tiled_emitter"
 os.environ.setdefault("XLA_FLAGS", FAST_COMPILE)
 
 import jax  # noqa: E402
@@ -21,6 +24,13 @@ def _release_programs():
     """A process that keeps every compiled program runs out of memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def _as_within_solve():
+    """For a test that calls the inner layers, which mix real and complex arrays on purpose."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 @pytest.fixture

@@ -40,7 +40,7 @@ def assert_value_derivative_matches_differences(make_problem, at, step=1e-5, rto
     """One batch gives the derivative and both neighbours."""
 
     def value(t):
-        return jm.solve(make_problem(t)).value
+        return jm.solve(make_problem(t), tol=1e-9).value
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(at + step * np.arange(-1, 2))
     assert abs(slopes[1]) > 1e-3

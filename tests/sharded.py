@@ -3,6 +3,7 @@
 `python -m tests.sharded CHECK` runs one check; `processes` also takes a port and a rank.
 """
 
+import functools
 import re
 import sys
 
@@ -31,12 +32,11 @@ def by_rows(array):
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-def compare(solver, term):
+def compare(solver, term, tol):
     @jax.jit
     def run(features, x0):
-        return jm.solve(
-            jm.Problem(jm.Stiefel(N, 3), variance, (features,), regularizer=term), x0, solver
-        )
+        problem = jm.Problem(jm.Stiefel(N, 3), variance, (features,), regularizer=term)
+        return jm.solve(problem, x0, solver, tol=tol)
 
     inputs = by_rows(A.T), by_rows(START)
     program = run.lower(*inputs).compile()
@@ -56,25 +56,26 @@ def compare(solver, term):
 def rows():
     for solver in (None, jm.SLPG()):
         for term in (None, jm.L1(1.0)):
-            compare(solver, term)
+            compare(solver, term, None if solver is None else 1e-8)
 
 
 def batch():
     def make(scale):
         return jm.Problem(jm.Stiefel(N, 3), variance, (scale * A.T,), start=START)
 
+    sweep = functools.partial(jm.solve_many, make, tol=1e-7)
     scales, spectrum = np.arange(1.0, 9), np.linalg.svd(A, compute_uv=False)[:3] ** 2
     for data in (scales, by_rows(scales), scales[:7]):
-        results = jm.solve_many(make, data)
+        results = sweep(data)
         np.testing.assert_allclose(results.value, -(np.asarray(data) ** 2) * (spectrum @ [3, 2, 1]))
         assert len(results.x.devices()) == 4
-    assert len(jm.solve_many(make, scales, devices=jax.devices()[:2]).x.devices()) == 2
-    total = jax.grad(lambda s: jm.solve_many(make, s, devices=jax.devices()).value.sum())(scales)
+    assert len(sweep(scales, devices=jax.devices()[:2]).x.devices()) == 2
+    total = jax.grad(lambda s: sweep(s, devices=jax.devices()).value.sum())(scales)
     np.testing.assert_allclose(total, -2 * scales * (spectrum @ [3, 2, 1]))
 
 
 def manual_axes():
-    from tests import test_settings
+    from tests.api import test_settings
 
     test_settings.test_inside_shard_map(0.5)
     test_settings.test_a_cost_that_is_summed_over_the_devices()
@@ -109,7 +110,7 @@ def processes(port, rank):
         address, 2, int(rank), coordinator_bind_address=address, initialization_timeout=120
     )
     assert jax.device_count() == 2
-    compare(None, jm.L1(1.0))
+    compare(None, jm.L1(1.0), 1e-8)
     problem = jm.Problem(jm.Stiefel(N, 3), variance, (by_rows(A.T),))
     part = jm.solve(problem, by_rows(START), tol=0.0, max_steps=3)
     stored = part.state.to_arrays()

@@ -17,12 +17,14 @@ from jaxmanifold.api.defaults import default_solver
 from jaxmanifold.api.phases import Call, blank
 from jaxmanifold.backend.programs import program_for
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.base import point_shapes
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import replace
 from jaxmanifold.result import Result
 from jaxmanifold.runs.progress import check_available
 from jaxmanifold.runs.state import RunState
 from jaxmanifold.solvers.base import Solver
+from jaxmanifold.solvers.composite.base import CompositeSolver
 
 Stop = Callable[..., Any]
 
@@ -73,7 +75,13 @@ def entered(
     x = functions.varying_like_the_cost(problem, start.x, solver, request)
     traced = functions.traced_problem(problem, x), functions.traced_stop(stop, problem, x)
     call = Call(
-        *traced, replace(start, x=x, solver=solver, remainder=None), *request, history, progress
+        *traced,
+        replace(start, x=x, solver=solver, remainder=None),
+        *request,
+        history,
+        progress,
+        isinstance(solver, CompositeSolver),
+        tol is None,
     )
     if start.remainder:
         program = program_for(blank, call, keep=call.reusable)
@@ -85,7 +93,7 @@ def entered(
 def _resumed(problem: Problem, named: Solver[Any] | None, state: Any) -> tuple[RunState, Any]:
     """The state in the precision of the solve, and that precision."""
     if isinstance(state, Mapping):
-        state = RunState.from_arrays(state, jax.eval_shape(_any_point, problem.manifold))
+        state = RunState.from_arrays(state, point_shapes(problem.manifold))
     elif not isinstance(state, RunState):
         raise TypeError(f"state must be an earlier result.state, got {type(state).__name__}.")
     if named is not None and type(named) is not type(state.solver):
@@ -105,10 +113,6 @@ def _resumed(problem: Problem, named: Solver[Any] | None, state: Any) -> tuple[R
     return replace(
         state, x=x, duals=duals, solver=named or state.solver, remainder=remainder
     ), dtype
-
-
-def _any_point(manifold: Any) -> Tree:
-    return manifold.random_point(jax.random.key(0))
 
 
 def at_point(problem: Problem, x: Any) -> tuple[functions.TracedProblem, Tree]:

@@ -1,5 +1,6 @@
 """The one entry for a caller's functions: each call sees what they read at that moment."""
 
+import contextlib
 from collections.abc import Hashable
 from typing import Any
 
@@ -111,19 +112,26 @@ def _lift_and_slope(manifold: Manifold, x: Tree) -> tuple[Tree, Tree]:
 
 def _every_method(manifold: Manifold, regularizer: Any, x: Tree) -> list[Any]:
     lifted, v = _lift_and_slope(manifold, x)
-    outputs = [
-        manifold.project(x),
-        manifold.feasibility(x),
-        manifold.retract(x, manifold.to_tangent(x, v)),
-        manifold.inner(x, v, manifold.transport(x, x, v)),
-        manifold.riemannian_hessian(x, lifted, lifted, v),
-    ]
+    outputs = []
+
+    def call(method: Function, *arguments: Any) -> None:
+        # A class may leave out what its owner's solver does not use.
+        with contextlib.suppress(NotImplementedError):
+            outputs.append(method(*arguments))
+
+    call(manifold.project, x)
+    call(manifold.feasibility, x)
+    call(manifold.to_tangent, x, v)
+    call(manifold.retract, x, v)
+    call(manifold.inner, x, v, v)
+    call(manifold.transport, x, x, v)
+    call(manifold.riemannian_hessian, x, lifted, lifted, v)
     if regularizer is not None:
         step = jnp.ones((), tree.real_dtype(x))
         pairs = zip(factors_and_terms(manifold, regularizer), jax.tree.leaves(x), strict=True)
-        outputs += [
-            (term.value(y), term.prox(y, step), term.prox_jacobian(y, step)(y))
-            for (_, term), y in pairs
-            if term is not None
-        ]
-    return outputs
+        for (_, term), y in pairs:
+            if term is not None:
+                call(term.value, y)
+                call(term.prox, y, step)
+                call(lambda term, y: term.prox_jacobian(y, step)(y), term, y)
+    return [v, *outputs]

@@ -37,7 +37,7 @@ def checked_request(
     budget = checks.Range(at_least=0, integer=True).check("max_steps", max_steps)
     if not checks.is_traced(budget):
         budget = min(int(budget), 2**31 - 1)
-    tolerance = Tolerance(cast(absolute, dtype), cast(tol is None, bool))
+    tolerance = Tolerance(cast(absolute, dtype), cast(tol is None, bool), cast(False, bool))
     return tolerance, cast(budget, np.int32)
 
 

@@ -14,21 +14,22 @@ from jaxmanifold.backend.programs import UNLIMITED
 from jaxmanifold.backend.tracing import Traced
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Operator, Tree
+from jaxmanifold.loop import review
 from jaxmanifold.loop.history import blank_history
 from jaxmanifold.loop.layouts import laid_out_objective
 from jaxmanifold.loop.run import Memory, Run, Task, advance, blank_memory
 from jaxmanifold.manifolds.product import Product
 from jaxmanifold.objective import Objective, cost_value
+from jaxmanifold.optimality.estimate import Estimate
 from jaxmanifold.optimality.measure import Tolerance
 from jaxmanifold.problem import Problem
 from jaxmanifold.proximal.joint import admissible
 from jaxmanifold.proximal.packed import Layout, packed
 from jaxmanifold.pytree import Struct, replace, static
-from jaxmanifold.result import Result, Status
+from jaxmanifold.result import Result, Stats, Status
 from jaxmanifold.runs.progress import open_step_bar, show_step
 from jaxmanifold.runs.state import RunState
 from jaxmanifold.solvers.base import RUNNING
-from jaxmanifold.solvers.composite.base import CompositeSolver
 
 
 class Call(Struct):
@@ -41,6 +42,8 @@ class Call(Struct):
     max_steps: Array
     history: int = static()
     progress: bool = static()
+    proximal: bool = static()  # whether the solver takes proximal steps
+    looks: bool = static()  # whether the program holds what `tol=None` needs
 
     @property
     def reusable(self) -> bool:
@@ -59,7 +62,7 @@ def solvers_form(
     objective: Objective[Any], x: Tree, proximal: bool
 ) -> tuple[Objective[Any], Operator, Operator]:
     """The objective, and the ways to its points and back. Proximal steps work on one array."""
-    if (proximal or objective.regularizer is not None) and isinstance(objective.manifold, Product):
+    if (proximal or objective.regularizer is not None) and objective.manifold._offers(Product):
         return packed(objective, x), Layout.of(x).pack, Layout.of(x).unpack
     return objective, lambda y: y, lambda y: y
 
@@ -68,9 +71,7 @@ def _task(
     call: Call, make: Callable[[Problem, Tree], Objective[Any]] = lambda p, _: Objective.of(p)
 ) -> tuple[Task, Operator, Operator]:
     start, problem, given = call.start, call.problem, call.stop
-    proximal = isinstance(start.solver, CompositeSolver)
-    objective, pack, unpack = solvers_form(make(problem, start.x), start.x, proximal)
-    start.solver._check(objective)
+    objective, pack, unpack = solvers_form(make(problem, start.x), start.x, call.proximal)
     stop = given and (lambda *points: given(*map(unpack, points), *problem.args))
     return (
         Task(objective, start.solver, start.is_default, call.tolerance, stop, show_step),
@@ -81,6 +82,7 @@ def _task(
 
 def blank(call: Call) -> Memory:
     task, pack, _ = _task(call)
+    task.solver._check(task.objective)
     return blank_memory(task, pack(call.start.x))
 
 
@@ -98,11 +100,18 @@ def begun(call: Call) -> Stage:
     run = Run(
         # A failure is the solver's to find again, and no verdict comes from a file.
         solver_state=replace(memory.solver_state, status=jnp.int32(RUNNING)),
-        monitor=memory.monitor,
+        # A checkpoint behind the step count would allow no step, for ever.
+        monitor=replace(
+            memory.monitor, checkpoint=jnp.maximum(memory.monitor.checkpoint, steps + 1)
+        ),
         report=report,
+        review=memory.review,
         steps=steps,
         last_step=steps + jnp.minimum(call.max_steps, 2**31 - 1 - steps),
         status=jnp.int32(RUNNING),
+        outcome=jnp.int32(RUNNING),
+        moved=jnp.bool_(False),
+        stopped=jnp.bool_(False),
         opening=jnp.bool_(True),
         work=jnp.int32(0),
         history=blank_history(call.history, steps, report) if call.history else None,
@@ -114,14 +123,53 @@ def begun(call: Call) -> Stage:
 
 def continued(call: Call, stage: Stage, work: ArrayLike) -> Stage:
     """`stage` at its end, or after about this much `work`."""
+    task, unpack = _running_task(call, stage)
+    run = replace(stage.run, work=jnp.int32(0))
+    return _staged(call, stage, (review.finish if call.looks else advance)(task, run, work), unpack)
+
+
+class _Tally(Struct):
+    """All that a look and its step need of a solver's state."""
+
+    stats: Stats
+
+
+def without_solver(stage: Stage) -> Stage:
+    """For `looked` and `stepped`, whose programs then serve every solver."""
+    run = replace(stage.run, solver_state=_Tally(stage.run.solver_state.stats))
+    return Stage(run, replace(stage.core, solver=None), stage.tol)
+
+
+def with_solver(stage: Stage, before: Stage) -> Stage:
+    state = replace(before.run.solver_state, stats=stage.run.solver_state.stats)
+    core = replace(stage.core, solver=before.core.solver)
+    return Stage(replace(stage.run, solver_state=state), core, stage.tol)
+
+
+def looked(call: Call, stage: Stage) -> tuple[Stage, Estimate]:
+    task, unpack = _running_task(call, stage)
+    run, found = review.look(task, stage.run)
+    return _staged(call, stage, run, unpack), found
+
+
+def stepped(call: Call, stage: Stage, found: Estimate) -> Stage:
+    task, unpack = _running_task(call, stage)
+    return _staged(call, stage, review.step(task, stage.run, found), unpack)
+
+
+def _running_task(call: Call, stage: Stage) -> tuple[Task, Operator]:
     task, _, unpack = _task(replace(call, start=stage.core), laid_out_objective)
-    run = advance(task, stage.run, work)
+    return task, unpack
+
+
+def _staged(call: Call, before: Stage, run: Run, unpack: Operator) -> Stage:
     report, converged = run.report, run.status == int(Status.CONVERGED)
-    x = tree.where(run.status == int(Status.BAD_START), stage.core.x, unpack(report.evaluation.x))
+    x = tree.where(run.status == int(Status.BAD_START), before.core.x, unpack(report.evaluation.x))
     duals = None if report.subgradient is None else unpack(report.subgradient)
     tol = call.tolerance.threshold(report.relative_tol)
+    # A gradient that is all rounding error passes, however large that is.
     tol = jnp.where(converged, jnp.maximum(tol, report.stationarity), tol)
-    return Stage(run, replace(stage.core, x=x, duals=duals, steps=run.steps), tol)
+    return Stage(run, replace(before.core, x=x, duals=duals, steps=run.steps), tol)
 
 
 def result_of(stage: Stage) -> Result:
@@ -137,7 +185,10 @@ def result_of(stage: Stage) -> Result:
         status=run.status,
         stats=run.solver_state.stats,
         history=run.history,
-        state=replace(stage.core, remainder=Memory(run.solver_state, run.monitor, report)),
+        state=replace(
+            stage.core, remainder=Memory(run.solver_state, run.monitor, report, run.review)
+        ),
+        error=run.review.error,
     )
 
 

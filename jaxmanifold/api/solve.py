@@ -7,13 +7,24 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.api.call import Stop, entered, entry_settings
-from jaxmanifold.api.phases import Stage, begun, continued, result_of, solved
+from jaxmanifold.api.phases import (
+    Call,
+    Stage,
+    begun,
+    continued,
+    looked,
+    result_of,
+    solved,
+    stepped,
+    with_solver,
+    without_solver,
+)
 from jaxmanifold.backend import control
-from jaxmanifold.backend.programs import compiled, program_for
+from jaxmanifold.backend.programs import Program, compiled, program_for
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import replace
 from jaxmanifold.result import Result
-from jaxmanifold.solvers.base import RUNNING, Solver
+from jaxmanifold.solvers.base import RUNNING, TO_LOOK, Solver
 
 MAX_STEPS = 100_000
 
@@ -39,9 +50,8 @@ def solve(
             is given, else the problem's own start.
         solver: A method such as `AManPG()`. The default is the fastest measured for this kind of
             problem, and may change between releases.
-        tol: The absolute threshold on `Result.stationarity`. None picks one in proportion to the
-            problem's typical curvature. Along directions of that curvature, the error in x is then
-            about 1e-9 in float64 and 1e-5 in float32; along flatter ones it is larger.
+        tol: The absolute threshold on `Result.stationarity`. None asks for a point near a
+            minimiser in every direction, whatever the units, and checks that at second order.
         max_steps: The most steps that this call may take.
         key: A JAX random key, for a random start.
         state: `result.state` of an earlier run, or its `to_arrays()`, to resume in place of a
@@ -65,13 +75,38 @@ def solve(
     """
     with entry_settings():
         call = entered(problem, x0, solver, tol, max_steps, key, state, stop, history, progress)
-        if control.is_transformed():
-            return compiled(solved, call, keep=call.reusable)
-        stage, call = compiled(begun, call, keep=call.reusable), replace(call, start=None)
-        program = program_for(continued, call, stage, np.int32(0), keep=call.reusable)
+        return completed(call)
 
-        def advance(stage: Stage, work: Any) -> tuple[Stage, Array, Any]:
-            stage = program(call, stage, work)
-            return stage, stage.run.work, np.asarray(stage.run.status) != RUNNING
 
-        return result_of(program.in_slices(advance, stage))
+def completed(call: Call) -> Result:
+    keep = call.reusable
+    if control.is_transformed():
+        return compiled(solved, call, keep=keep)
+    # A plain call runs each phase as a program of its own, compiled when it is first needed.
+    call = replace(call, looks=False)
+    stage, call = compiled(begun, call, keep=keep), replace(call, start=None)
+    program = program_for(continued, call, stage, np.int32(0), keep=keep)
+    programs: dict[Any, Program] = {}
+
+    def run(phase: Any, *arguments: Any) -> Any:
+        if phase not in programs:
+            programs[phase] = program_for(phase, call, *arguments, keep=keep)
+        return programs[phase](call, *arguments)
+
+    def advance(stage: Stage, work: Any) -> tuple[Stage, Array, bool]:
+        stage = program(call, stage, work)
+        return stage, stage.run.work, _status(stage) != RUNNING
+
+    while (status := _status(stage)) < 0:
+        if status == RUNNING:
+            stage = program.in_slices(advance, stage)
+        elif status == TO_LOOK:
+            seen, found = run(looked, without_solver(stage))
+            stage = with_solver(seen, stage)
+        else:
+            stage = with_solver(run(stepped, seen, found), stage)
+    return result_of(stage)
+
+
+def _status(stage: Stage) -> int:
+    return int(np.asarray(stage.run.status))

@@ -20,9 +20,8 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.pytree import Struct, replace, static
 from jaxmanifold.result import Result
 from jaxmanifold.runs.progress import figures_of, show_members
-from jaxmanifold.solvers.base import RUNNING
+from jaxmanifold.solvers.base import RUNNING, TO_BEGIN
 
-_WAITING = RUNNING - 1  # the status of a member that has not begun
 _MAX_UPDATES = 50  # of the progress bar, since each stops the program for a host callback
 # Members differ in their steps, and with several blocks each the cores finish together.
 # Each block also costs a little to start and to join.
@@ -106,7 +105,7 @@ def _waiting(sweep: Sweep, positions: Array) -> Stage:
     def blank(positions: Array) -> Stage:
         shapes = jax.eval_shape(lambda: begun(sweep.first_call()))
         stages = jax.tree.map(lambda s: jnp.zeros((len(positions), *s.shape), s.dtype), shapes)
-        status = jnp.full_like(stages.run.status, _WAITING)
+        status = jnp.full_like(stages.run.status, TO_BEGIN)
         return replace(stages, run=replace(stages.run, status=status))
 
     return _on_devices(sweep, blank)(positions)
@@ -131,7 +130,7 @@ def _advance_all(
         call = replace(call, start=replace(call.start, x=start)) if sweep.chained else call
         if stage is None:
             return solved(call)
-        waits = stage.run.status == _WAITING
+        waits = stage.run.status == TO_BEGIN
         return continued(call, control.cond(waits, lambda: begun(call), lambda: stage), left)
 
     def advance_chunk(members: Any, stages: Stage | None, start: Tree, left: Array) -> Any:

@@ -1,16 +1,20 @@
 """The Newton system at a solution, solved so that JAX can transpose and differentiate it."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.autodiff.closures import without_derivatives
 from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.singular import least_norm_solution
 from jaxmanifold.linalg.tree import Operator, Tree
+from jaxmanifold.manifolds.base import Manifold
+from jaxmanifold.optimality import scales
 from jaxmanifold.optimality.reduced_hessian import ReducedHessian
+from jaxmanifold.optimality.scales import over, times
 from jaxmanifold.pytree import Struct
 
 
@@ -22,56 +26,98 @@ class Quality(Struct):
     curvature: Array
 
 
-@dataclasses.dataclass(frozen=True)
+# Factors whose scales lie closer than this are left alike, so that the shortest solution of a
+# singular system is the shortest in the caller's own metric.
+_LEAST_SPREAD = {"float32": 10, "float64": 1000}
+
+
 class NewtonSystem:
-    hessian: ReducedHessian
-    quality: Quality
+    """H·y = rhs, solved as (d·H·d)(y/d) = d·rhs for the d that balances H."""
+
+    def __init__(
+        self, hessian: ReducedHessian, manifold: Manifold, x: Tree, like: Tree, quality: Quality
+    ) -> None:
+        self._hessian, self._x, self._quality = hessian, x, quality
+        uniform = scales.filled(
+            jnp.where(quality.curvature > 0, quality.curvature, 1) ** -0.5, like
+        )
+
+        def respond(d: Tree, index: Array) -> Tree:
+            probe = scales.probe(manifold, x, like, hessian.reduce, index)
+            return scales.norms(manifold, x, hessian.product(times(d, probe)))
+
+        def balance() -> Tree:
+            d = scales.balanced(respond, like, True, quality.converged)
+            largest = tree.largest_entry(d)
+            d = jax.tree.map(lambda leaf: jnp.where(leaf > 0, leaf, largest), d)
+            spread = scales.spread(d)
+            uneven = (spread > _LEAST_SPREAD[tree.real_dtype(x).name]) & jnp.isfinite(spread)
+            return tree.where(uneven, d, uniform)
+
+        self._d = without_derivatives(balance) if scales.kinds(manifold, x)[0] else uniform
 
     def solve(self, rhs: Tree, source: Tree, size: Callable[[Tree], Array]) -> Tree:
         """The shortest y with hessian(y) = rhs.
 
         `rhs` was projected out of `source`, so `size(source)` tells which part of it is rounding.
         """
+        hessian, compliance = self._hessian, times(self._d, self._d)
 
-        # The identity off the subspace makes the operator invertible, as second derivatives need.
+        # Off the subspace it acts as 1/d², which makes it invertible, as second derivatives need.
         def extended(pair: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-            inside = self.hessian.project(pair[0])
-            return tree.add(self.hessian.product(inside), tree.subtract(pair[0], inside)), pair[1]
+            pair = _tied(pair, self._x)
+            inside = hessian.project(pair[0])
+            outside = over(tree.subtract(pair[0], inside), compliance)
+            return _tied((tree.add(hessian.product(inside), outside), pair[1]), self._x)
 
         def forward(_: Operator, pair: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-            inside = self.hessian.project(pair[0])
-            solution = self._invert(inside, size(pair[1]))
-            return tree.add(solution, tree.subtract(pair[0], inside)), pair[1]
+            inside = hessian.project(pair[0])
+            outside = times(tree.subtract(pair[0], inside), compliance)
+            return tree.add(self._invert(inside, size(pair[1])), outside), pair[1]
 
         def backward(_: Operator, pair: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
             cotangent = pair[0]
-            vector = self.hessian.sharp(jax.tree.map(jnp.conj, cotangent))
+            vector = hessian.sharp(jax.tree.map(jnp.conj, cotangent))
             solution = self._invert(vector, self._normal_size(cotangent, vector))
-            lowered = jax.grad(
-                lambda v: self.hessian.inner(
-                    tree.subtract(solution, vector), self.hessian.project(v)
-                )
-            )
-            return tree.add(cotangent, lowered(tree.zeros_like(cotangent))), pair[1]
+            excess = tree.subtract(solution, times(vector, compliance))
+            lowered = jax.grad(lambda v: hessian.inner(excess, hessian.project(v)))
+            return tree.add(
+                times(cotangent, compliance), lowered(tree.zeros_like(cotangent))
+            ), pair[1]
 
-        return lax.custom_linear_solve(extended, (rhs, source), forward, backward)[0]
+        return lax.custom_linear_solve(extended, _tied((rhs, source), self._x), forward, backward)[
+            0
+        ]
 
     def _normal_size(self, covector: Tree, vector: Tree) -> Array:
         """The size of `covector`, normal part included, in the units of `inner`."""
-        probe = self.hessian.project(tree.scatter_like(vector))
-        stretch = tree.norm(probe) / jnp.sqrt(self.hessian.inner(probe, probe))
+        probe = self._hessian.project(tree.scatter_like(vector))
+        stretch = tree.norm(probe) / jnp.sqrt(self._hessian.inner(probe, probe))
         return tree.norm(covector) * jnp.nan_to_num(stretch)
 
     def _invert(self, rhs: Tree, source_size: Array) -> Tree:
-        quality, eps = self.quality, tree.epsilon(rhs)
-        dimension = sum(leaf.size for leaf in jax.tree.leaves(rhs))
-        return least_norm_solution(
-            self.hessian.product,
-            rhs,
-            inner=self.hessian.inner,
-            accuracy=jnp.fmax(quality.error / quality.curvature, 16 * eps),
-            zero_eigenvalue=10 * quality.error,
-            rhs_noise=16 * eps * source_size,
-            max_steps=min(100 + 10 * dimension, 100_000),
+        hessian, d, quality, eps = self._hessian, self._d, self._quality, tree.epsilon(rhs)
+        peak = tree.largest_entry(rhs)
+        rhs = tree.scale(1 / peak, rhs)
+        accuracy = safe_divide(quality.error, quality.curvature, 1.0)
+        solution = least_norm_solution(
+            lambda u: times(d, hessian.product(times(d, u))),
+            times(d, rhs),
+            inner=hessian.inner,
+            accuracy=jnp.fmax(accuracy, 16 * eps),
+            # Along a symmetry the curvature is up to about stationarity/size.
+            zero_eigenvalue=5 * accuracy,
+            noise=16 * eps * safe_divide(source_size / peak, jnp.sqrt(hessian.inner(rhs, rhs))),
+            max_steps=min(100 + 10 * tree.size(rhs), 100_000),
             active=quality.converged,
         )
+        return tree.scale(peak, times(d, solution))
+
+
+def _tied(values: Tree, x: Tree) -> Tree:
+    """The same values, each depending on all and on `x`.
+
+    JAX cannot transpose a solve in which only a part of the right-hand side varies.
+    """
+    link, anchor = (sum(jnp.sum(0 * jnp.real(v)) for v in jax.tree.leaves(t)) for t in (values, x))
+    return jax.tree.map(lambda leaf: leaf + link * (1 + anchor), values)

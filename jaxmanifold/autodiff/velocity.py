@@ -28,7 +28,9 @@ def smooth_velocity(objective: Hoisted, x: Tree, quality: Quality, change: Pertu
         return y, euclidean, varied.manifold.riemannian_gradient(y, euclidean)
 
     drift, euclidean, riemannian = change.of(gradients)
-    system = NewtonSystem(ReducedHessian(objective, objective.evaluate(x)), quality)
+    at = objective.evaluate(x)
+    like = manifold.riemannian_gradient(x, at.gradient)
+    system = NewtonSystem(ReducedHessian(objective, at), manifold, x, like, quality)
     step = system.solve(riemannian, euclidean, functools.partial(manifold._ambient_norm, x))
     moved = factored.velocity(manifold, x, step)
     return jax.tree.map(lambda a, b: a - b.astype(a.dtype), drift, moved)
@@ -40,11 +42,12 @@ def prox_velocity(
     """ẋ = Jż, plus a shift from the term's own weights."""
     x, z, t = point.x, point.argument, point.step
     hessian = SupportHessian(objective, objective.evaluate(x), point, quality.converged)
-    jacobian = hessian.jacobian
+    jacobian = hessian.motion
     gradient, shift = change.of(
         lambda varied: (varied.evaluate(x).gradient, varied.term.prox(z, t))
     )
     restoring = -hessian.restoring(objective.manifold._normal_part(x, shift))
     force = jacobian(gradient + hessian.response(restoring, jacobian(restoring) + shift))
-    dz = restoring - NewtonSystem(hessian, quality).solve(hessian.project(force), force, tree.norm)
+    system = NewtonSystem(hessian, objective.manifold, x, x, quality)
+    dz = restoring - system.solve(hessian.project(force), force, tree.norm)
     return ProxPoint(jacobian(dz) + shift, dz, jnp.zeros_like(t))

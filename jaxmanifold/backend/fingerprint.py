@@ -14,11 +14,18 @@ from jaxmanifold.backend.programs import PROGRAM_NAME
 
 CUSTOM_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
 
+# A rule may call on further rules, which second derivatives use.
+_RULE_DEPTH = 2
+
 # JAX keeps the trace of each jitted function, and most of `jax.numpy` is jitted.
 _KNOWN: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-def fingerprint(jaxpr: Any, *, with_rules: bool = True) -> Hashable:
+class _NoKeyError(Exception):
+    """The program reads something that no key can stand for."""
+
+
+def fingerprint(jaxpr: Any, depth: int = _RULE_DEPTH) -> Hashable:
     """The operations, shapes and literals of `jaxpr`; not the values of its own constants.
 
     Raises if a custom derivative rule cannot be traced by itself, or reads a tracer.
@@ -30,10 +37,10 @@ def fingerprint(jaxpr: Any, *, with_rules: bool = True) -> Hashable:
 
     def describe(value: Any) -> Hashable:
         if isinstance(value, ClosedJaxpr | Jaxpr):
-            if not with_rules:
-                return _with_constants(value, with_rules)
+            if depth < _RULE_DEPTH:
+                return _with_constants(value, depth)
             if value not in _KNOWN:
-                _KNOWN[value] = _with_constants(value, with_rules)
+                _KNOWN[value] = _with_constants(value, depth)
             return _KNOWN[value]
         return tuple(map(describe, value)) if isinstance(value, tuple | list) else value
 
@@ -41,7 +48,7 @@ def fingerprint(jaxpr: Any, *, with_rules: bool = True) -> Hashable:
     for equation in jaxpr.eqns:
         parameters = equation.params
         if equation.primitive in CUSTOM_RULES:
-            rule = _rule(jaxpr, equation) if with_rules else None
+            rule = _rule(jaxpr, equation, depth - 1) if depth else None
             described: Hashable = describe(parameters["call_jaxpr"]), rule
         elif parameters.get("name") == PROGRAM_NAME:
             # A solve, which has its own fingerprint: equal ones are the same object.
@@ -54,12 +61,10 @@ def fingerprint(jaxpr: Any, *, with_rules: bool = True) -> Hashable:
 
 
 def by_value(function: Callable[..., Any], *examples: Any) -> Hashable | None:
-    """A key for what `function` computes now, with all that it reads. None if that is traced."""
-    # JAX would answer for a function that it has seen from its cache.
-    traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+    """A key for what `function` computes now, with all that it reads. None if there is none."""
     try:
-        return _with_constants(traced, with_rules=False)
-    except jax.errors.TracerArrayConversionError:
+        return _frozen(function, examples, depth=0)
+    except (jax.errors.TracerArrayConversionError, _NoKeyError):
         return None
 
 
@@ -77,7 +82,7 @@ def with_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
     return both_ways
 
 
-def _rule(jaxpr: Any, equation: Any) -> Hashable:
+def _rule(jaxpr: Any, equation: Any, depth: int) -> Hashable:
     """JAX traces a custom rule only when it is used, so it takes a derivative to see it."""
     inputs, outputs = ([Var(v.aval) for v in side] for side in (equation.invars, equation.outvars))
     alone = jaxpr.replace(
@@ -93,12 +98,23 @@ def _rule(jaxpr: Any, equation: Any) -> Hashable:
         call = with_gradient(lambda *free: jax.core.eval_jaxpr(alone, [], *fixed, *free))
         return call(*operands[closed_over:])
 
-    return _with_constants(jax.make_jaxpr(run)(*(var.aval for var in inputs)), with_rules=False)
+    return _frozen(run, [var.aval for var in inputs], depth)
 
 
-def _with_constants(program: Any, with_rules: bool) -> Hashable:
+def _frozen(function: Callable[..., Any], examples: Sequence[Any], depth: int) -> Hashable:
+    """The key of a function whose constants will be built into a kept program."""
+    # JAX would answer for a function that it has seen from its cache.
+    traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+    # While a program holds JAX's 32-bit copy of a NumPy array, JAX overlooks changes to the array.
+    on_host = any(isinstance(value, np.ndarray) and value.ndim for value in traced.consts)
+    if on_host and not jax.config.values["jax_enable_x64"]:
+        raise _NoKeyError
+    return _with_constants(traced, depth)
+
+
+def _with_constants(program: Any, depth: int) -> Hashable:
     constants: Sequence[Any] = getattr(program, "consts", ())
-    structure = fingerprint(getattr(program, "jaxpr", program), with_rules=with_rules)
+    structure = fingerprint(getattr(program, "jaxpr", program), depth)
     return structure, *map(_digest, constants)
 
 

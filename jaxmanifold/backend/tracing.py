@@ -6,12 +6,12 @@ an old one reads. A `Traced` function is compared by its program, and what it re
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Var, primitives
+from jax.extend.core import Literal, Var, primitives, subjaxprs
 
 from jaxmanifold.backend import control
 from jaxmanifold.backend.fingerprint import by_value, fingerprint, with_gradient
@@ -99,3 +99,19 @@ def _runner(jaxpr: Any, outputs: Any) -> Callable[..., Any]:
         return outputs.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
 
     return run
+
+
+def linearised(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any] | None:
+    """The derivative of `function` at `x` in forward mode, if JAX can form it."""
+    try:
+        product = jax.linearize(function, x)[1]
+        # For a rule that has only a reverse mode, JAX would not object until it compiles.
+        return None if uses(jax.make_jaxpr(product)(x).jaxpr, {"custom_lin"}) else product
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+
+
+def uses(jaxpr: Any, names: Collection[str]) -> bool:
+    """Whether it holds a primitive of one of these names, at any depth."""
+    found = any(equation.primitive.name in names for equation in jaxpr.eqns)
+    return found or any(uses(inner, names) for inner in subjaxprs(jaxpr))

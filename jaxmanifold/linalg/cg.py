@@ -26,6 +26,9 @@ class Krylov(Struct):
     solution_square: Array
     cross: Array
     direction_square: Array
+    least_curvature: Array  # the lowest Rayleigh quotient of any direction
+    early_curvature: Array  # the same, until the residual first fell to `watch_until`
+    watching: Array
     blocked: Array  # by curvature that is not positive, or by the radius
     steps: Array
 
@@ -41,9 +44,13 @@ def conjugate_gradient(
     inner: Callable[[Tree, Tree], Array] = tree.inner,
     radius: ArrayLike = jnp.inf,
     min_curvature: ArrayLike = 0.0,
+    residual_size: Callable[[Tree], Array] | None = None,
+    watch_until: ArrayLike = 0.0,
     active: Array | bool = True,
 ) -> Krylov:
     """Iterate from zero until ‖rhs − operator(x)‖ ≤ `tolerance`, or the way is blocked."""
+
+    size = residual_size or (lambda residual: jnp.sqrt(inner(residual, residual)))
 
     def step(last: Krylov) -> Krylov:
         smoothed = precondition(last.residual)
@@ -64,16 +71,21 @@ def conjugate_gradient(
             return tree.where(blocked, vector, tree.add_scaled(vector, length, along))
 
         residual = move(last.residual, -alpha, image)
+        watching = last.watching & (last.residual_norm > watch_until)
+        least = jnp.minimum(last.least_curvature, curvature / inner(direction, direction))
         return Krylov(
             solution=move(last.solution, alpha, direction),
             residual=residual,
-            residual_norm=jnp.sqrt(inner(residual, residual)),
+            residual_norm=size(residual),
             direction=direction,
             curvature=curvature,
             descent=descent,
             solution_square=jnp.where(blocked, last.solution_square, reach),
             cross=move(cross, alpha, direction_square),
             direction_square=direction_square,
+            least_curvature=least,
+            early_curvature=jnp.where(watching, least, last.early_curvature),
+            watching=watching,
             blocked=blocked,
             steps=last.steps + 1,
         )
@@ -85,13 +97,16 @@ def conjugate_gradient(
     start = Krylov(
         solution=origin,
         residual=rhs,
-        residual_norm=jnp.sqrt(inner(rhs, rhs)),
+        residual_norm=size(rhs),
         direction=origin,
         curvature=zero,
         descent=zero + jnp.inf,  # so that the first direction has no memory
         solution_square=zero,
         cross=zero,
         direction_square=zero,
+        least_curvature=zero + jnp.inf,
+        early_curvature=zero + jnp.inf,
+        watching=jnp.bool_(True),
         blocked=jnp.bool_(False),
         steps=jnp.int32(0),
     )

@@ -22,34 +22,38 @@ def least_norm_solution(
     inner: Callable[[Tree, Tree], Array],
     accuracy: Array,
     zero_eigenvalue: Array,
-    rhs_noise: Array,
+    noise: Array,
     max_steps: int,
     active: Array,
 ) -> Tree:
     """The shortest y with operator(y) = rhs, or NaN if there is none.
 
-    Errors of relative size `accuracy` leave a trace of `rhs` in the null space, and CG diverges
-    once it reaches that trace. So it runs in stages, from a residual of √accuracy down to
-    `accuracy`, and a stage counts only if it needs no eigenvalue below `zero_eigenvalue`. The
-    system is consistent if the first stage counts.
+    `noise` is the share of `rhs` that may be rounding. Errors of relative size `accuracy` leave a
+    trace of `rhs` in the null space, and CG diverges once it reaches that trace. So it runs in
+    stages, from a residual of √accuracy down to `accuracy`, and a stage counts only if it needs no
+    eigenvalue below `zero_eigenvalue`. The system is consistent if the first stage counts. Two last
+    stages go on below the trace, for a system that has none but is ill-conditioned.
     """
     unit = tree.largest_entry(rhs)
     rhs = tree.scale(1 / unit, rhs)
     size = jnp.sqrt(inner(rhs, rhs))
 
     def unfinished(carry: tuple[Tree, Tree, Array, Array]) -> Array:
-        return active & ~carry[3] & (carry[2] < _STAGES)
+        return active & ~carry[3] & (carry[2] < _STAGES + 2)
 
     def refine(carry: tuple[Tree, Tree, Array, Array]) -> tuple[Tree, Tree, Array, Array]:
         solution, residual, stage, _ = carry
         power = 0.5 + 0.5 * stage.astype(size.dtype) / (_STAGES - 1)
-        tolerance = jnp.minimum(accuracy**power, 0.01) * size + rhs_noise / unit
+        share = jnp.minimum(accuracy ** jnp.minimum(power, 1), 0.01) + noise
+        beyond = jnp.select([stage < _STAGES, stage == _STAGES], [1, 0.2], 1e-3).astype(size.dtype)
+        tolerance = jnp.maximum(beyond * share, 2 * tree.epsilon(rhs)) * size
         krylov = conjugate_gradient(
             operator,
             residual,
             inner=inner,
             tolerance=tolerance,
             radius=jnp.sqrt(inner(residual, residual)) / zero_eigenvalue,
+            min_curvature=zero_eigenvalue,
             max_steps=max_steps,
             active=unfinished(carry),
         )

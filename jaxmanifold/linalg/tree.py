@@ -30,6 +30,10 @@ def tiny(tree: Tree) -> float:
     return float(jnp.finfo(real_dtype(tree)).tiny)
 
 
+def size(tree: Tree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
 @standard_promotion
 def scale(factor: ArrayLike, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: factor * leaf, tree)
@@ -111,8 +115,8 @@ def all_finite(tree: Tree) -> Array:
     return functools.reduce(operator.and_, flags)
 
 
-def scatter_like(tree: Tree) -> Tree:
-    """Fixed entries in (-1, 1) with no pattern that a problem would share.
+def scatter_like(tree: Tree, draw: ArrayLike = 0) -> Tree:
+    """Fixed entries in (-1, 1) with no pattern that a problem would share; new for each `draw`.
 
     An integer hash of the position, which compiles and runs far faster than `jax.random`.
     """
@@ -122,6 +126,7 @@ def scatter_like(tree: Tree) -> Tree:
         for axis, size in enumerate(shape):
             bits = bits * size + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
         bits += jnp.uint32(0x9E3779B9 * (stream + 1) % 2**32)
+        bits += jnp.asarray(draw).astype(jnp.uint32) * jnp.uint32(0x632BE5AB)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
         return (bits >> 8).astype(real_dtype(tree)) * 2.0**-23 - 1

@@ -28,7 +28,7 @@ from jaxmanifold.solvers.parts.loop import Stretch, iterate
 def laid_out_objective(problem: Problem, x: Tree) -> Objective[Any]:
     """With the products of data and a thin frame in their fastest layout, if the cost has any."""
     plain = Objective.of(problem)
-    if problem.gradient is not None or not isinstance(problem.manifold, Constrained):
+    if problem.gradient is not None or not problem.manifold._offers(Constrained):
         return plain
     if (cost := with_thin_products(lambda y: problem.cost(y, *problem.args), x)) is None:
         return plain
@@ -59,7 +59,7 @@ def laid_out_iterate(
         return turn(iterate(solver, objective, turn(state), context, stop=stop and stops, **limits))
 
     frames, term = objective.manifold, objective.term
-    tall = isinstance(frames, Frames) and frames.shape[0] > frames.shape[1]
+    tall = frames._offers(Frames) and frames.shape[0] > frames.shape[1]
     if not (tall and solver._runs_transposed):
         return run(objective, lambda values: values)
 

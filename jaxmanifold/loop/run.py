@@ -17,16 +17,20 @@ from jaxmanifold.loop.layouts import laid_out_iterate
 from jaxmanifold.loop.termination import (
     Monitor,
     Progress,
+    Review,
     decide,
     first_that_holds,
     is_ending,
     is_scheduled,
 )
 from jaxmanifold.objective import Objective
+from jaxmanifold.optimality import scales
+from jaxmanifold.optimality.estimate import SMALL
 from jaxmanifold.optimality.measure import Report, Tolerance, blank_report, measure
 from jaxmanifold.pytree import Struct, in_range, replace
-from jaxmanifold.result import History, Status
-from jaxmanifold.solvers.base import RUNNING, Context, Solver, State
+from jaxmanifold.result import History, Status, count
+from jaxmanifold.solvers.base import RUNNING, TO_LOOK, Context, Solver, State
+from jaxmanifold.solvers.composite.base import least_subgradient
 from jaxmanifold.solvers.parts.loop import work_between
 
 
@@ -36,12 +40,16 @@ class Memory(Struct):
     solver_state: State
     monitor: Monitor
     report: Report
+    review: Review
 
 
 class Run(Memory):
     steps: Array
     last_step: Array
     status: Array
+    outcome: Array  # the status by the gradient test alone
+    moved: Array  # by a Newton step, which the next round measures
+    stopped: Array  # by the caller's function, after that step
     opening: Array  # the point has yet to be measured as it was given
     work: Array  # done in the present slice
     history: History | None
@@ -58,6 +66,13 @@ class Task(Struct):
     stop: Callable[[Tree, Tree], Array] | None
     show: Callable[[Array, Report, Array], Array]  # returns the steps until its next call
 
+    def as_strict_as(self, review: Review) -> "Task":
+        return replace(self, tolerance=replace(self.tolerance, strictness=review.strictness))
+
+    def due(self, review: Review) -> Array:
+        """Only the default turns to Newton steps before the gradient test has passed."""
+        return jnp.where(self.is_default & self.tolerance.is_relative, review.due, 2**31 - 1)
+
     def context(self, monitor: Monitor, active: Array) -> Context:
         tol = self.tolerance.threshold(monitor.relative_tol)
         return Context(tol, monitor.curvature, active, self.is_default)
@@ -66,20 +81,26 @@ class Task(Struct):
 def blank_memory(task: Task, x: Tree) -> Memory:
     """Its report matches no problem, so the first round starts the solver."""
     report = blank_report(task.objective, x)
-    monitor = Monitor.start(report, jnp.int32(0), report.value)
+    monitor = Monitor.start(report, jnp.int32(0))
     context = task.context(monitor, jnp.bool_(True))
     shapes = jax.eval_shape(lambda: task.solver._init(task.objective, report.evaluation, context))
-    return Memory(jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes), monitor, report)
+    return Memory(
+        jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes),
+        monitor,
+        report,
+        Review.start(0, x),
+    )
 
 
-def advance(task: Task, run: Run, work: ArrayLike) -> Run:
-    """`run` at its end, or after about this much `work`."""
+def advance(given: Task, run: Run, work: ArrayLike) -> Run:
+    """`run` at its end, or once it has done about this much `work`."""
 
     def unfinished(run: Run) -> Array:
         return (run.status == RUNNING) & (run.work < work)
 
-    # The opening round takes no steps, so that all points share one compiled measurement.
+    # An opening round takes no steps, so that all points share one compiled measurement.
     def one_round(run: Run) -> Run:
+        task = given.as_strict_as(run.review)
         active, dear = unfinished(run), task.objective.regularizer is not None
         run, progress = _stretch(task, run, work, active & ~run.opening)
         scheduled = is_scheduled(run.monitor, progress, task.tolerance, dear)
@@ -94,12 +115,13 @@ def advance(task: Task, run: Run, work: ArrayLike) -> Run:
         )
         return _recorded(task, run, tree.where(run.opening | now.finite, report, run.report))
 
-    return control.while_loop(unfinished, one_round, replace(run, work=jnp.int32(0)))
+    return control.while_loop(unfinished, one_round, run)
 
 
 def _stretch(task: Task, run: Run, work: ArrayLike, active: Array) -> tuple[Run, Progress]:
     """Steps until the next reason to measure."""
     budgets = [jnp.minimum(run.last_step, run.monitor.checkpoint) - run.steps]
+    budgets += [jnp.maximum(task.due(run.review) - run.steps, 1)]
     budgets += [] if run.history is None else [steps_to_next_record(run.history, run.steps)]
     budgets += [] if run.steps_to_update is None else [run.steps_to_update]
     end = laid_out_iterate(
@@ -114,7 +136,7 @@ def _stretch(task: Task, run: Run, work: ArrayLike, active: Array) -> tuple[Run,
     )
     state, steps = end.state, run.steps + end.steps
     work = run.work + end.steps + work_between(run.solver_state.stats, state.stats)
-    ending = state.status, end.stopped, steps >= run.last_step
+    ending = state.status, end.stopped, steps >= run.last_step, steps >= task.due(run.review)
     progress = Progress(steps, state.residual, end.lowest_residual, *ending)
     return replace(run, solver_state=state, steps=steps, work=work), progress
 
@@ -132,7 +154,6 @@ def _measure(task: Task, run: Run, decisive: Array, active: Array) -> Report:
         subgradient,
         task.tolerance,
         curvature=run.monitor.curvature,
-        reach=jnp.where(run.opening, objective.manifold._extent(x), run.monitor.reach),
         as_given=run.opening,
         polishing=decisive & ~run.opening,
         active=active & (run.opening | decisive | (run.steps_to_update is not None)),
@@ -140,30 +161,66 @@ def _measure(task: Task, run: Run, decisive: Array, active: Array) -> Report:
 
 
 def _started(task: Task, run: Run, first: Report, active: Array) -> Run:
-    x = first.evaluation.x
-    reach = jnp.asarray(task.objective.manifold._extent(x), first.value.dtype)
-    monitor = Monitor.start(first, run.steps, reach)
+    x, monitor = first.evaluation.x, Monitor.start(first, run.steps)
     context = task.context(monitor, active & first.finite)
+    if first.subgradient is not None:
+        known = jnp.where(run.moved, first.subgradient, least_subgradient(task.objective, x))
+        context = replace(context, subgradient=known)
     state = task.solver._init(task.objective, first.evaluation, context)
+    earlier = tree.where(run.moved, run.solver_state.stats, count())
+    review = Review.start(run.steps + _first_look(task, x), x)
     status = first_that_holds(
         (~tree.all_finite(x), Status.BAD_START),
         (~first.finite, Status.NONFINITE),
+        (run.stopped, Status.STOPPED),
         (task.tolerance.judge(task.objective, first).certified, Status.CONVERGED),
         (run.steps >= run.last_step, Status.MAX_STEPS),
     )
-    return replace(run, solver_state=state, monitor=monitor, status=status)
+    return replace(
+        run,
+        solver_state=replace(state, stats=tree.add(earlier, state.stats)),
+        monitor=monitor,
+        review=tree.where(run.moved, run.review, review),
+        status=status,
+    )
+
+
+def steps_before_newton(task: Task, x: Tree) -> int:
+    """After this many, first-order progress counts as slow. Most runs that go well end sooner."""
+    return (100 if tree.size(x) <= SMALL else 500) * (
+        1 if task.objective.regularizer is None else 2
+    )
+
+
+def _first_look(task: Task, x: Tree) -> Array:
+    # Free entries are often parameters in units of their own. Gradient steps would move only the
+    # stiffest, and may throw it onto a plateau.
+    free = task.objective.regularizer is None and scales.kinds(task.objective.manifold, x)[1]
+    return jnp.where(task.tolerance.thorough | free, 0, steps_before_newton(task, x))
 
 
 def _recorded(task: Task, run: Run, report: Report) -> Run:
     valid = in_range((task.objective.regularizer, task.solver))
     valid &= (task.tolerance.absolute >= 0) & (run.last_step >= run.steps)
-    status = jnp.where(valid | ~report.finite, run.status, int(Status.BAD_PARAMETER))
-    history, pace = run.history, run.steps_to_update
-    return replace(
+    outcome = jnp.where(valid | ~report.finite, run.status, int(Status.BAD_PARAMETER))
+    due = (outcome == RUNNING) & (run.steps >= task.due(run.review))
+    ended = (Status.CONVERGED, Status.STALLED, Status.NONFINITE)
+    looks = due | jnp.isin(outcome, jnp.array(ended, jnp.int32))
+    looks &= task.tolerance.is_relative & report.finite & jnp.isfinite(report.stationarity)
+    no = jnp.bool_(False)
+    run = replace(
         run,
         report=report,
-        status=status,
-        opening=jnp.bool_(False),
-        history=history and record(history, run.steps, report, run.opening),
-        steps_to_update=None if pace is None else task.show(run.steps, report, status == RUNNING),
+        review=replace(run.review, error=jnp.full_like(report.value, jnp.nan)),
+        outcome=outcome,
+        status=jnp.where(looks, TO_LOOK, outcome),
+        history=run.history and record(run.history, run.steps, report, run.opening & ~run.moved),
     )
+    return shown(task, replace(run, opening=no, moved=no, stopped=no))
+
+
+def shown(task: Task, run: Run) -> Run:
+    """`run`, once its progress bar has been updated, if it has one."""
+    if run.steps_to_update is None:
+        return run
+    return replace(run, steps_to_update=task.show(run.steps, run.report, run.status < 0))

@@ -5,6 +5,10 @@ doubles. Only those measurements update the `Monitor`. So neither history, nor a
 break and a resume changes the course of a run.
 """
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,12 +33,12 @@ class Progress(Struct):
     failure: Array  # RUNNING, or why the solver cannot go on
     stopped: Array  # by the caller's function
     out_of_steps: Array
+    due: Array  # for a look at second order
 
 
 class Monitor(Struct):
     curvature: Array
     relative_tol: Array
-    reach: Array  # the extent of the start
     margin: Array  # the residual, as a share of the tolerance, at which to measure
     checkpoint: Array
     window: Array
@@ -43,19 +47,42 @@ class Monitor(Struct):
     value_at_checkpoint: Array
 
     @staticmethod
-    def start(first: Report, steps: Array, reach: Array) -> "Monitor":
+    def start(first: Report, steps: Array) -> "Monitor":
         infinity, window = jnp.full_like(first.value, jnp.inf), jnp.int32(_FIRST_WINDOW)
-        scales = first.curvature, first.relative_tol, reach, jnp.ones_like(first.value)
+        scales = first.curvature, first.relative_tol, jnp.ones_like(first.value)
         return Monitor(*scales, steps + window, window, infinity, infinity, first.value)
 
     def target(self, tolerance: Tolerance) -> Array:
         return self.margin * tolerance.threshold(self.relative_tol)
 
 
+class Review(Struct):
+    """What the looks at second order have found so far. `review.py` keeps it."""
+
+    due: Array  # the step at which to look even if the gradient test has not passed
+    least_start: Array  # the smallest entry of the start that is not 0, else 0
+    error: Array
+    strictness: Array
+    radius: Array
+    slope: Array  # of the last step that was tried
+    misses: Array  # steps in a row that did not help
+    false_saddles: Array
+    clipped: Array  # the last step stopped at a kink
+    left_a_saddle: Array
+
+    @staticmethod
+    def start(due: Any, x: Any) -> "Review":
+        entries = (jnp.min(jnp.abs(v), where=v != 0, initial=jnp.inf) for v in jax.tree.leaves(x))
+        least = jnp.nan_to_num(functools.reduce(jnp.minimum, entries), posinf=0)
+        figures = (jnp.asarray(v, least.dtype) for v in (least, jnp.nan, 1, jnp.inf, -jnp.inf, 0))
+        none, no = jnp.int32(0), jnp.bool_(False)
+        return Review(jnp.int32(due), *figures, none, no, no)  # type: ignore[call-arg]
+
+
 def is_scheduled(monitor: Monitor, progress: Progress, tolerance: Tolerance, dear: bool) -> Array:
     """Whether to measure now. If that is `dear`, a falling residual serves for a checkpoint."""
     at_checkpoint = (progress.steps == monitor.checkpoint) & ~(dear & _improved(monitor, progress))
-    return (progress.residual <= monitor.target(tolerance)) | at_checkpoint
+    return (progress.residual <= monitor.target(tolerance)) | at_checkpoint | progress.due
 
 
 def is_ending(progress: Progress) -> Array:
@@ -79,7 +106,6 @@ def decide(
     status = first_that_holds(
         (now.certified & (scheduled | is_ending(progress)), Status.CONVERGED),
         (progress.failure == int(Status.NONFINITE), Status.NONFINITE),
-        (stalled & now.certified_at_a_stall, Status.CONVERGED),
         (stalled, Status.STALLED),
         (progress.stopped, Status.STOPPED),
         (progress.out_of_steps & ~now.finite, Status.NONFINITE),
@@ -108,7 +134,7 @@ def decide(
     return following, status
 
 
-def first_that_holds(*cases: tuple[Array, Array | Status]) -> Array:
+def first_that_holds(*cases: tuple[Array | bool, Array | int]) -> Array:
     status = jnp.int32(RUNNING)
     for holds, outcome in reversed(cases):
         status = jnp.where(holds, jnp.asarray(outcome, jnp.int32), status)

@@ -113,10 +113,6 @@ class Manifold(Geometry, abc.ABC):
     def _extent(self, x: Tree) -> Array | float:
         """The size of `x` in the metric, never 0: the scale for step lengths and errors."""
 
-    def _entry_sizes(self, x: Tree) -> Array | None:
-        """Where entries may have units of their own: the scale for the error in each."""
-        return None
-
     def _rounding(self, x: Tree) -> Array | float:
         """The `feasibility` that rounding alone can cause."""
         return 8 * tree.epsilon(x) * self._extent(x)

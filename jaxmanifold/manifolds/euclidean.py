@@ -42,10 +42,6 @@ class Euclidean(Constrained):
     def _extent(self, x: Array) -> Array:
         return jnp.maximum(1, tree.norm(x))
 
-    def _entry_sizes(self, x: Array) -> Array:
-        # The floor lets a solution at 0 be reached.
-        return jnp.abs(x) + 0.01 / max(x.size, 1) ** 0.5
-
     # One constraint, 0 = 0, lets flat space share the proximal code.
 
     def _normal_part(self, x: Array, v: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxmanifold import checks
 from jaxmanifold.api.inputs import cast_parameters
 from jaxmanifold.backend import control
+from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.base import Manifold
@@ -125,6 +126,7 @@ def _enter(manifold: Manifold, x: Tree, gradient: Tree) -> tuple[Tree, Tree, Tre
 
 
 @jax.jit
+@standard_promotion
 def _move(manifold: Manifold, term: Any, x: Tree, direction: Tree, step: Any) -> Tree:
     v = manifold._from_coordinates(x, _in_dtypes(direction, manifold._to_coordinates(x, x)))
     if term is None:

@@ -28,8 +28,6 @@ def typical_curvature(
     """
     manifold, x = objective.manifold, evaluation.x
     direction = manifold.riemannian_gradient(x, tree.scatter_like(evaluation.gradient))
-    if (sizes := manifold._entry_sizes(x)) is not None:
-        direction *= sizes
     direction = tree.scale(1 / careful_norm(manifold, x, direction), direction)
     # On a manifold of dimension 0 that was rounding error, which this removes.
     direction = manifold.to_tangent(x, direction)

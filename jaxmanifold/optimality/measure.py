@@ -19,7 +19,7 @@ from jaxmanifold.optimality.curvature import first_step, typical_curvature
 from jaxmanifold.optimality.polish import polish
 from jaxmanifold.pytree import Struct
 
-# The accuracy in x, relative to its size, that `tol=None` asks for at typical curvature.
+# The accuracy in x, relative to its size, at typical curvature, at which `tol=None` looks closer.
 _RELATIVE_ACCURACY = {"float32": 1e-5, "float64": 5e-10}
 
 
@@ -32,7 +32,7 @@ class Report(Struct):
     stationarity: Array
     feasibility: Array
     curvature: Array
-    relative_tol: Array  # what `tol=None` means here
+    relative_tol: Array  # the gradient test of `tol=None`
     rounding: Array  # the stationarity that rounding alone can cause
 
     @property
@@ -66,8 +66,8 @@ class Measurement(Struct):
     relative_tol: Array
     rounding: Array
     finite: Array
+    feasible: Array
     certified: Array
-    certified_at_a_stall: Array
 
 
 class Tolerance(Struct):
@@ -75,9 +75,12 @@ class Tolerance(Struct):
 
     absolute: Array
     is_relative: Array
+    thorough: Array  # look at second order from the first step, whatever that costs
+    strictness: Array | None = None  # a factor on the threshold of `tol=None`
 
     def threshold(self, relative_tol: Array) -> Array:
-        return jnp.where(self.is_relative, relative_tol, self.absolute)
+        relative = relative_tol if self.strictness is None else self.strictness * relative_tol
+        return jnp.where(self.is_relative, relative, self.absolute)
 
     def judge(self, objective: Objective, report: Report) -> Measurement:
         tol, x = self.threshold(report.relative_tol), report.evaluation.x
@@ -87,15 +90,12 @@ class Tolerance(Struct):
             # usually means a polished point.
             implied = jnp.where(self.is_relative, 0.01, 0.5) * tol / report.curvature
             allowed = jnp.fmax(allowed, jnp.minimum(implied, tree.epsilon(x) ** 0.25))
-        sound = report.finite & (report.feasibility <= allowed)
-        # A point near 0 that can get no better is judged as if its size were 1.
-        sizes = objective.manifold._entry_sizes(x)
-        relaxed = self.threshold(
-            report.relative_tol / (1 if sizes is None else jnp.minimum(1, tree.norm(sizes)))
+        feasible = (
+            report.finite & jnp.isfinite(report.stationarity) & (report.feasibility <= allowed)
         )
         figures = report.value, report.stationarity, tol, report.curvature, report.relative_tol
-        verdicts = (sound & (report.stationarity <= bound) for bound in (tol, relaxed))
-        return Measurement(*figures, report.rounding, report.finite, *verdicts)
+        certified = feasible & (report.stationarity <= tol)
+        return Measurement(*figures, report.rounding, report.finite, feasible, certified)
 
 
 def measure(
@@ -105,18 +105,16 @@ def measure(
     tolerance: Tolerance,
     *,
     curvature: Array,
-    reach: Array,
     as_given: Array,
     polishing: Array,
     active: Array,
 ) -> Report:
     """The report on a solver's candidate, tidied first unless it is wanted `as_given`.
 
-    `polishing` also makes it feasible, which a progress bar can do without. `reach` is the extent
-    of the run's start.
+    `polishing` also makes it feasible, which a progress bar can do without.
     """
     if subgradient is None:
-        return _assess(objective, x, None, jnp.bool_(True), reach, active)
+        return _assess(objective, x, None, jnp.bool_(True), active)
     manifold, term = objective.manifold, objective.term
     step = first_step(curvature, tree.norm(subgradient), manifold._extent(x))
     step = term._capped(step)
@@ -130,7 +128,7 @@ def measure(
         best, turn = carry
         point, subgradient = tree.where(turn == 0, polished, raw)
         point = jnp.where(as_given, point, without_dust(term, point, subgradient, step))
-        report = _assess(objective, point, subgradient, certifiable, reach, wanted(carry))
+        report = _assess(objective, point, subgradient, certifiable, wanted(carry))
         better = (turn == 0) | tolerance.judge(objective, report).certified | ~best.finite
         return tree.where(better, report, best), turn + 1
 
@@ -156,7 +154,6 @@ def _assess(
     x: Tree,
     subgradient: Array | None,
     certifiable: Array,
-    reach: Array,
     active: Array,
 ) -> Report:
     manifold, evaluation = objective.manifold, objective.evaluate(x)
@@ -170,12 +167,6 @@ def _assess(
         value, size = value + objective.regularizer.value(x), size + tree.norm(subgradient)
     error = tree.epsilon(x) * size
     extent, accuracy = manifold._extent(x), _RELATIVE_ACCURACY[tree.real_dtype(x).name]
-    sizes = manifold._entry_sizes(x)
-    scale = extent if sizes is None else tree.norm(sizes)
-    # The cap keeps a point that runs off to infinity from loosening its own tolerance.
-    relative_tol = (
-        curvature * accuracy * jnp.minimum(scale, accuracy**-0.5 + 10 * reach) + 8 * error
-    )
     return Report(
         evaluation=evaluation,
         subgradient=subgradient,
@@ -183,6 +174,6 @@ def _assess(
         stationarity=jnp.where(certifiable | jnp.isnan(stationarity), stationarity, jnp.inf),
         feasibility=manifold.feasibility(x),
         curvature=curvature,
-        relative_tol=relative_tol,
+        relative_tol=curvature * accuracy * extent + 8 * error,
         rounding=error + tree.epsilon(x) * curvature * extent,
     )

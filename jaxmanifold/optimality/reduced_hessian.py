@@ -12,28 +12,40 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
-from jaxmanifold.linalg.dense import abs_squared
+from jaxmanifold.linalg.dense import abs_squared, matmul
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds import factored
 from jaxmanifold.objective import Composite, Evaluation, Objective
 from jaxmanifold.optimality.curvature import first_step
 from jaxmanifold.pytree import Struct
 
+# Up to this many constraints, factorising them once costs less than iterating at each product.
+_MOST_FACTORISED = 24**2
+
 
 class ReducedHessian:
     """`product` is self-adjoint in `inner`, on the range of the projector `project`."""
 
-    def __init__(self, objective: Objective, at: Evaluation) -> None:
-        self.product: Operator = objective.riemannian_hessian(at)
+    def __init__(
+        self, objective: Objective, at: Evaluation, euclidean: Operator | None = None
+    ) -> None:
+        self.product: Operator = objective.riemannian_hessian(at, euclidean)
+        self.motion: Operator = lambda v: v  # the change in x that a vector stands for
         self.project: Operator = functools.partial(objective.manifold.to_tangent, at.x)
         self.inner: Callable[[Tree, Tree], Array] = functools.partial(
             objective.manifold.inner, at.x
         )
         # From a Euclidean covector to the vector that stands for it in `inner`.
         self.sharp: Operator = functools.partial(factored.sharp, objective.manifold, at.x)
+
+    def reduce(self, tangent: Tree) -> Tree:
+        """The part of a gradient that `product` can answer."""
+        return self.project(self.motion(tangent))
 
 
 class ProxPoint(Struct):
@@ -44,30 +56,47 @@ class ProxPoint(Struct):
     step: Array
 
     @staticmethod
-    def of(objective: Composite, x: Array, subgradient: Array, curvature: Array) -> "ProxPoint":
+    def of(
+        objective: Composite, x: Array, subgradient: Array, curvature: Array, push: ArrayLike = 0.0
+    ) -> "ProxPoint":
+        """A zero joins the support if the residual `push` takes its subgradient over the edge."""
         eps = tree.epsilon(x)
         # A short step makes J nearly a projector, so that the shortest ż gives the shortest ẋ.
         step = first_step(curvature, tree.norm(subgradient), objective.manifold._extent(x))
         step = eps ** (1 / 3) * objective.term._capped(step)
-        # A zero whose subgradient is on the boundary counts as off the support.
-        inward = jnp.where(x == 0, (1 - 64 * eps) * subgradient, subgradient)
-        return ProxPoint(x, x + step * inward, step)
+        # A zero whose subgradient is on the boundary counts as off the support, and an entry
+        # too small to show in the sum as on it.
+        inward, outward = (1 - 64 * eps) * subgradient - push, (1 + 4 * eps) * subgradient
+        return ProxPoint(x, x + step * jnp.where(x == 0, inward, outward), step)
 
 
 class SupportHessian(ReducedHessian):
     def __init__(
-        self, objective: Composite, at: Evaluation, point: ProxPoint, active: Array
+        self,
+        objective: Composite,
+        at: Evaluation,
+        point: ProxPoint,
+        active: Array,
+        euclidean: Operator | None = None,
+        multiplier: Array | None = None,
     ) -> None:
         manifold, x, z, t = objective.manifold, point.x, point.argument, point.step
-        self.jacobian = jacobian = objective.term.prox_jacobian(z, t)
+        self.motion = jacobian = objective.term.prox_jacobian(z, t)
         self._violation = lambda v: manifold._normal_part(x, jacobian(v))
-        self._x, self._active = x, active
+        self._x = x
         # Columns that barely overlap give equations of very different sizes.
         overlap = manifold._normal_part(abs_squared(x), (x != 0).astype(x.real.dtype))
         overlap = lax.stop_gradient(overlap)
         self._balance = jnp.where(overlap > tree.epsilon(x) ** 2, overlap, 1) ** -0.5
-        multiplier = self._multiplier(self._violation(at.gradient + (z - x) / t))
-        cost_hessian = objective.euclidean_hessian(x)
+        # Unit columns have one equation each, which one step of CG solves.
+        coupled = manifold._unit_axes is None and overlap.size <= _MOST_FACTORISED
+        if coupled and not jnp.iscomplexobj(x):
+            self._solve = _by_pseudoinverse(self._gram, overlap)
+        else:
+            self._solve = _by_iteration(self._gram, active)
+        if multiplier is None:
+            multiplier = self._multiplier(self._violation(at.gradient + (z - x) / t))
+        cost_hessian = euclidean or objective.euclidean_hessian(x)
 
         def response(dz: Array, dx: Array) -> Array:
             """The change in ∇f + ξ − XΛ at a fixed Λ."""
@@ -85,25 +114,39 @@ class SupportHessian(ReducedHessian):
         """The adjoint of `_violation`."""
         return jnp.conj(jax.linear_transpose(self._violation, self._x)(jnp.conj(multiplier))[0])
 
+    def _gram(self, multiplier: Array) -> Array:
+        return self._balance * self._violation(self._normal(self._balance * multiplier))
+
     def _multiplier(self, violation: Array) -> Array:
         """A Λ whose `_normal` has this violation."""
-        balance, eps = self._balance, tree.epsilon(violation)
-
-        def gram(multiplier: Array) -> Array:
-            return balance * self._violation(self._normal(balance * multiplier))
-
-        def solve(_: Operator, rhs: Tree) -> Array:
-            unit = tree.largest_entry(rhs)
-            krylov = conjugate_gradient(
-                gram,
-                rhs / unit,
-                tolerance=8 * eps * tree.norm(rhs / unit),
-                min_curvature=100 * eps,
-                max_steps=20 + 2 * rhs.size,
-                active=self._active,
-            )
-            return jnp.where(tree.all_finite(rhs), unit * krylov.solution, jnp.nan)
-
-        return balance * lax.custom_linear_solve(
-            gram, balance * violation, solve, lambda _, rhs: jnp.conj(solve(gram, jnp.conj(rhs)))
+        return self._balance * lax.custom_linear_solve(
+            self._gram,
+            self._balance * violation,
+            lambda _, rhs: self._solve(rhs),
+            lambda _, rhs: jnp.conj(self._solve(jnp.conj(rhs))),
         )
+
+
+def _by_iteration(gram: Operator, active: Array) -> Operator:
+    def solve(rhs: Array) -> Array:
+        unit, eps = tree.largest_entry(rhs), tree.epsilon(rhs)
+        krylov = conjugate_gradient(
+            gram,
+            rhs / unit,
+            tolerance=8 * eps * tree.norm(rhs / unit),
+            min_curvature=100 * eps,
+            max_steps=20 + 2 * rhs.size,
+            active=active,
+        )
+        return jnp.where(tree.all_finite(rhs), unit * krylov.solution, jnp.nan)
+
+    return solve
+
+
+def _by_pseudoinverse(gram: Operator, like: Array) -> Operator:
+    """For a real `gram`. Forming it costs one product for each entry of a multiplier."""
+    basis = jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
+    matrix = control.scan(lambda _, unit: (None, gram(unit).ravel()), None, basis)[1]
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
+    inverse = jnp.where(values > 100 * tree.epsilon(like), 1 / values, 0)
+    return lambda rhs: matmul(vectors, inverse * matmul(rhs.ravel(), vectors)).reshape(rhs.shape)

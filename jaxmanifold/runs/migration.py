@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmanifold.loop.termination import Review
+
 Arrays = dict[str, np.ndarray]
 
 _RENAMED = {
@@ -34,7 +36,7 @@ def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tupl
 
     arrays: Arrays = {}
     for name, array in old.items():
-        if name.startswith(("run.solver.", "run.monitor.stalled")):
+        if name.startswith(("run.solver.", "run.monitor.stalled", "run.monitor.reach")):
             continue
         if name.startswith("run."):
             array = array.T if turned and not name.endswith("multiplier") else array
@@ -47,6 +49,9 @@ def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tupl
     arrays |= {
         f"x.{new}": old[f"x.{plain}"] for new, plain in unescaped.items() if f"x.{plain}" in old
     }
+    if "run.report.value" in old:
+        review = vars(Review.start(0, np.ones_like(old["run.report.value"])))
+        arrays |= {f"remainder.review.{name}": np.asarray(value) for name, value in review.items()}
     solver = header["solver"]
     changes = {"solver": _DEFAULTS.get(solver, solver), "default": solver in _DEFAULTS}
     return {**header, **changes, "versions": [1, 1]}, arrays

@@ -1,6 +1,7 @@
 """Progress bars. Only a call with `progress=True` holds these host callbacks."""
 
 import importlib
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -97,13 +98,16 @@ class _MemberBar:
 
     _bar: Any = None
 
+    _lock = threading.Lock()  # each core's thread reports its own members
+
     def update(self, total: Any, fresh: Any, steps: Any, value: Any, stationarity: Any) -> None:
-        bar = self._bar = self._bar or _new_bar(total=int(total), unit=" solves")
-        bar.set_postfix_str(f"steps={np.max(steps)}, {_figures(value, stationarity)}", False)
-        bar.update(int(fresh))
-        if bar.n >= bar.total:
-            bar.close()
-            self._bar = None
+        with self._lock:
+            bar = self._bar = self._bar or _new_bar(total=int(total), unit=" solves")
+            bar.set_postfix_str(f"steps={np.max(steps)}, {_figures(value, stationarity)}", False)
+            bar.update(int(fresh))
+            if bar.n >= bar.total:
+                bar.close()
+                self._bar = None
 
 
 _MEMBER_BAR = _MemberBar()

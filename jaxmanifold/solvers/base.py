@@ -13,8 +13,8 @@ from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import Struct, static
 from jaxmanifold.result import Stats, count
 
-# The status of a run that has not ended. No result carries it.
-RUNNING = -1
+# The statuses of a run that has not ended, by what it needs next. No result carries them.
+RUNNING, TO_LOOK, TO_STEP, TO_BEGIN = -1, -2, -3, -4
 
 
 class Context(Struct):
@@ -27,6 +27,8 @@ class Context(Struct):
     active: Array
     # Whether the caller named no solver, which leaves it free to depart from its paper.
     is_default: bool = static(default=False)
+    # For `_init`: the best that is known at the start. After a Newton step it holds the multiplier.
+    subgradient: Array | None = None
 
     def noise(self, value: Array, sensitivity: Array, extent: Array | float) -> Array:
         """The change in the objective below which rounding may hide its sign.

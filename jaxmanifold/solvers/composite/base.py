@@ -37,9 +37,12 @@ def least_subgradient(objective: Composite, x: Array) -> Array:
     return jnp.zeros_like(x) if nearest is None else nearest
 
 
-def start_fields(objective: Composite, start: Evaluation) -> dict[str, Any]:
+def start_fields(
+    objective: Composite, start: Evaluation, subgradient: Array | None = None
+) -> dict[str, Any]:
     """The fields of `CompositeState` at a start, with the least-squares multiplier."""
-    manifold, subgradient = objective.manifold, least_subgradient(objective, start.x)
+    manifold = objective.manifold
+    subgradient = least_subgradient(objective, start.x) if subgradient is None else subgradient
     total = start.gradient + subgradient
     multiplier = manifold._normal_part(start.x, total)
     fields = first_fields(tree.norm(total - manifold._normal(start.x, multiplier)))

@@ -52,7 +52,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
 
     def _init(self, objective: Composite, start: Evaluation, context: Context) -> RestartedState:
         manifold = objective.manifold
-        fields = start_fields(objective, start)
+        fields = start_fields(objective, start, context.subgradient)
         return RestartedState(
             **fields,
             base=start.x,

@@ -1,0 +1,181 @@
+"""What `tol=None` adds to the end of a run: a look at second order, and what follows from it.
+
+The gradient test, a stall and slow progress each call for a look. If that finds the point near a
+minimiser, the run has converged. If not, the step that it proposes is tried. The default solver
+takes a step that helps, and a named one goes on by itself to a stricter tolerance. A step that does
+not help shows that the look took rounding for a signal, so the next one allows for more.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmanifold.backend import control
+from jaxmanifold.linalg import tree
+from jaxmanifold.loop.run import Run, Task, advance, shown, steps_before_newton
+from jaxmanifold.loop.termination import first_that_holds
+from jaxmanifold.optimality import scales
+from jaxmanifold.optimality.estimate import SMALL, Estimate, Options, estimate
+from jaxmanifold.optimality.measure import blank_report
+from jaxmanifold.pytree import replace
+from jaxmanifold.result import Status, count
+from jaxmanifold.solvers.base import RUNNING, TO_LOOK, TO_STEP
+from jaxmanifold.solvers.newton_step import NewtonStep, newton_step
+
+# Each step that does not help allows for 4 times the rounding error, and ten end the run.
+_SLACK_GROWTH, _MAX_MISSES = 4.0, 9
+# Prox steps between two Newton steps, in which entries can join the support.
+_PROX_STEPS = 8
+# A named solver must gain this factor before the next look, so that looks stay few.
+_TIGHTENING = 30
+
+
+def look(task: Task, run: Run) -> tuple[Run, Estimate]:
+    """For a run that is `TO_LOOK`. It ends, goes on, or is left `TO_STEP`."""
+    review, report, x = run.review, run.report, run.report.evaluation.x
+    options = _options(task, run)
+    found = estimate(task.objective, report, options, run.status == TO_LOOK)
+    now = task.tolerance.judge(task.objective, report)
+    settled = found.near & now.feasible & (now.certified | found.at_rounding)
+    # Unless the gradient test passes, a cost that is all rounding only looks constant.
+    blind = found.swamped & ~now.certified
+    # A blurred look counts only if no step can sharpen it.
+    sharp = ~found.blurred | (review.misses >= 2) | (run.outcome == int(Status.STALLED))
+    # The slope of a cost like exp(−x) or x⁴ underflows before x reaches its limit.
+    peak, limits = tree.largest_entry(x), jnp.finfo(report.value.dtype)
+    fades = ~found.near & (found.slope < 0) & (found.slope > -limits.tiny / limits.eps)
+    runs_off = found.outward & ((fades & (peak > 1)) | (peak > 1e-4 * limits.max**0.5))
+    # At the edge of the support, negative curvature may lie where no step can follow it.
+    excuses = 1 if report.subgradient is None else _MAX_MISSES
+    # Many entries of like scale are a job for gradient steps, until those prove slow.
+    early = (run.outcome == RUNNING) & (run.steps == 0) & ~options.in_full & ~found.uneven
+    status = first_that_holds(
+        (peak > limits.max * limits.eps**2, Status.UNBOUNDED),
+        (settled & found.resolved & sharp & ~blind, Status.CONVERGED),
+        (settled & found.at_rounding, Status.IMPRECISE),
+        (runs_off, Status.UNBOUNDED),
+        (fades & now.certified & (found.error <= 1e-6 * review.least_start), Status.CONVERGED),
+        (fades & now.certified & jnp.isfinite(found.error), Status.IMPRECISE),
+        (review.misses > _MAX_MISSES, _gave_up(run)),
+        (found.saddle & (review.false_saddles > excuses), Status.IMPRECISE),
+        (early, RUNNING),
+        (True, TO_STEP),
+    )
+    error = jnp.where(blind | (status == int(Status.UNBOUNDED)), jnp.inf, found.error)
+    due = jnp.where(early, steps_before_newton(task, x), review.due)
+    run = replace(run, status=status, work=run.work + found.products)
+    return shown(task, replace(run, review=replace(review, error=error, due=due))), found
+
+
+def _options(task: Task, run: Run) -> Options:
+    review, stats, size = run.review, run.solver_state.stats, tree.size(run.report.evaluation.x)
+    # CG gains digits faster than the run has, so a share of the run's work gains several. With a
+    # term, a product costs more than a step.
+    share = 5 if task.objective.regularizer is None else 16
+    budget = 12 + (stats.evaluations + stats.inner_iterations) // share
+    # A run that starts at a stationary point has yet to show how hard its problem is.
+    untried = (run.steps < 10) & (run.outcome != RUNNING)
+    in_full = task.tolerance.thorough | (size <= SMALL) | untried
+    budget = jnp.minimum(jnp.where(in_full, budget + 200, budget), 20 + 5 * size)
+    misses = jnp.stack([jnp.floor(review.misses), review.false_saddles.astype(review.misses.dtype)])
+    slack = _SLACK_GROWTH**misses
+    return Options(
+        budget, in_full, review.radius, slack[0], slack[1], review.least_start, ~review.clipped
+    )
+
+
+def step(task: Task, run: Run, found: Estimate) -> Run:
+    """For a run that is `TO_STEP`."""
+    review, report, out_of_steps = run.review, run.report, run.steps >= run.last_step
+    tried = newton_step(task.objective, report, found, review.slope, run.status == TO_STEP)
+    promising = tried.helped | tried.excused
+    moves = task.is_default & tried.usable & ~out_of_steps
+    # Far above rounding level, a step that does not help sends a run back to its own steps.
+    too_soon = ~promising & (run.outcome == RUNNING) & (found.signal > _SLACK_GROWTH**_MAX_MISSES)
+    tightens = promising & (not task.is_default)
+    spent = (run.outcome == int(Status.STALLED)) | (review.strictness < tree.epsilon(report.value))
+    status = first_that_holds(
+        (moves | too_soon, RUNNING),
+        (~tried.helped & ~tightens, TO_LOOK),
+        (tightens & found.saddle, Status.SADDLE),
+        (out_of_steps, Status.MAX_STEPS),
+        (spent, _gave_up(run)),
+    )
+    # An excused step counts a little, so that a run of them ends too.
+    missed = jnp.where(found.saddle, 0, jnp.where(tried.excused & moves, 0.125, 1))
+    reached = jnp.fmin(review.strictness, report.stationarity / report.relative_tol)
+    due = jnp.where(moves, run.steps + 1 + _pause(task, run, tried), review.due)
+    review = replace(
+        review,
+        due=jnp.where(too_soon, 2 * run.steps + 100, due),
+        misses=jnp.where(tried.helped | too_soon, 0, review.misses + missed),
+        false_saddles=review.false_saddles + (found.saddle & ~tried.helped),
+        left_a_saddle=review.left_a_saddle | (found.saddle & tried.helped),
+        radius=jnp.where(promising & moves & ~tried.clipped, tried.radius, jnp.inf),
+        slope=found.slope,
+        clipped=tried.clipped & moves,
+        strictness=jnp.where(tightens, reached / _TIGHTENING, review.strictness),
+    )
+    run = replace(run, status=status, review=review, work=run.work + tried.evaluations)
+    return tree.where(moves, _moved(task, run, tried, found.products), shown(task, run))
+
+
+def _pause(task: Task, run: Run, tried: NewtonStep) -> ArrayLike:
+    """How many of the solver's own steps follow a Newton step."""
+    if tried.subgradient is None:
+        return 0
+    # While entries are leaving the support, a prox step would only bring them back.
+    pause = jnp.where(tried.clipped, 0, _PROX_STEPS)
+    if tree.size(tried.x) <= SMALL or scales.kinds(task.objective.manifold, tried.x)[1]:
+        return pause
+    # On a curved manifold, prox steps find a large support sooner than Newton steps do.
+    return jnp.where(tried.converging | task.tolerance.thorough, pause, run.steps + _PROX_STEPS)
+
+
+def _moved(task: Task, run: Run, tried: NewtonStep, products: Array) -> Run:
+    """The next round measures the new point, and starts the solver there."""
+    before, stats = run.report.evaluation.x, run.solver_state.stats
+    stats = count(stats, evaluations=tried.evaluations, inner_iterations=products)
+    return replace(
+        run,
+        report=replace(blank_report(task.objective, tried.x), subgradient=tried.subgradient),
+        solver_state=replace(run.solver_state, stats=stats),
+        steps=run.steps + 1,
+        opening=jnp.bool_(True),
+        moved=jnp.bool_(True),
+        stopped=run.stopped if task.stop is None else task.stop(before, tried.x),
+    )
+
+
+def _gave_up(run: Run) -> Array:
+    """The status of a run that can get no nearer."""
+    x = run.report.evaluation.x
+    far = tree.largest_entry(x) > tree.epsilon(x) ** -2
+    steep = run.report.stationarity > run.report.relative_tol
+    return first_that_holds(
+        (far, Status.UNBOUNDED),
+        (run.outcome == int(Status.NONFINITE), Status.NONFINITE),
+        (steep, Status.STALLED),
+        (True, Status.IMPRECISE),
+    )
+
+
+def finish(task: Task, run: Run, work: ArrayLike) -> Run:
+    """`advance`, with the looks and their steps, as one loop."""
+
+    def unfinished(run: Run) -> Array:
+        return (run.status < 0) & (run.work < work)
+
+    def cycle(run: Run) -> Run:
+        # Under `vmap` a finished member runs this too, and must drive no inner loop.
+        run = advance(task, run, jnp.where(unfinished(run), work, 0))
+
+        def reviewed() -> Run:
+            seen, found = look(task, run)
+            return control.cond(
+                seen.status == TO_STEP, lambda: step(task, seen, found), lambda: seen
+            )
+
+        return control.cond(run.status == TO_LOOK, reviewed, lambda: run)
+
+    return control.while_loop(unfinished, cycle, run)

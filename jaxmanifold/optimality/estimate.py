@@ -1,0 +1,317 @@
+"""How far a point is from a minimiser, by a look at second order.
+
+Two runs of conjugate gradients, on the Hessian reduced to the active set and balanced so that all
+factors count alike:
+
+- H·y = −gradient gives the Newton step y, which is the error. It ends at the gradient's rounding
+  error, which is measured. A symmetry adds nothing, since the gradient has no part along it.
+- H·w = H·z, for a patternless z, meets any negative curvature, even where the gradient is 0. It
+  also shows the least curvature, and so how far the rest of the gradient may be hiding a minimiser.
+  A symmetry is not in the range of H, and so stays out of this too.
+"""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmanifold.backend import control
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.cg import Krylov, conjugate_gradient
+from jaxmanifold.linalg.dense import safe_divide
+from jaxmanifold.linalg.tree import Operator, Tree
+from jaxmanifold.manifolds.factored import lift
+from jaxmanifold.objective import Evaluation, Objective
+from jaxmanifold.optimality import scales
+from jaxmanifold.optimality.certificate import careful_norm, tangent_residual
+from jaxmanifold.optimality.measure import Report
+from jaxmanifold.optimality.reduced_hessian import ProxPoint, ReducedHessian, SupportHessian
+from jaxmanifold.optimality.scales import larger, over, times
+from jaxmanifold.pytree import Struct
+
+# Up to this many entries, conjugate gradients can afford to run to their end.
+SMALL = 64
+# Near a minimiser the Newton step, and the balanced gradient, are these shares of a factor's size.
+_NEAR = {"float32": (1e-3, 1e-4), "float64": (1e-6, 1e-8)}
+# The share by which rounding may leave it in doubt. The true error can be five times the estimate.
+_DOUBT = 1.8e-3
+# Along a symmetry the curvature is not 0 but up to about gradient/size, of either sign.
+_SYMMETRY_MARGIN = 2.0
+# The second run goes this far below the shift, to meet directions in which z has little weight.
+_DEPTH = 30
+_FRESH_DRAW = 1000  # of a probe that the balancing has not used
+
+
+class Options(Struct):
+    budget: Array  # the most products in the second run; the first gets four times as many
+    in_full: Array  # False for a large problem, where a few digits of the step must do
+    radius: Array  # of the step, in the balanced norm; infinite if none is known
+    gradient_slack: Array  # multiplies the measured rounding error
+    curvature_slack: Array  # multiplies the curvature that a symmetry may have
+    least_start: Array  # the smallest entry of the run's start that is not 0, if there is one
+    admits: Array  # whether zeros that the gradient pushes on count as active
+
+
+class Estimate(Struct):
+    error: Array  # the distance to the minimiser; infinite if none is in sight
+    near: Array  # the Newton step is short in every factor
+    resolved: Array  # so is whatever rounding or the budget left unsolved
+    blurred: Array  # some direction is flatter than the shift, which a smaller gradient would lower
+    swamped: Array  # the shift hides most of the curvature
+    at_rounding: Array  # the gradient says nothing more
+    saddle: Array
+    outward: Array  # the step makes the point larger
+    uneven: Array  # the factors' scales differ tenfold or more
+    # The step to try, and the model slope·t + curvature·t²/2 of the objective along it.
+    step: Tree
+    length: Array  # in the balanced norm
+    radius: Array
+    slope: Array
+    curvature: Array
+    end_slope: Array  # what the shift leaves of the slope, if the step is not cut short
+    cut_short: Array
+    signal: Array  # the gradient over its rounding error
+    extent: Array  # the size of the point in the balanced norm
+    argument: Any  # of the prox, whose signs are those of the active set
+    products: Array
+
+
+def estimate(
+    objective: Objective[Any], report: Report, options: Options, active: Array
+) -> Estimate:
+    manifold, at, x = objective.manifold, report.evaluation, report.evaluation.x
+    eps, several = tree.epsilon(x), scales.kinds(manifold, x)[0]
+    euclidean, accuracy, noise, influence = _sampled(
+        objective, at, options.gradient_slack, several, active
+    )
+    gradient, argument = tangent_residual(manifold, at, report.subgradient), None
+    if report.subgradient is None:
+        hessian = ReducedHessian(objective, at, euclidean)
+    else:
+        push = jnp.where(options.admits, gradient, 0)
+        point = ProxPoint.of(objective, x, report.subgradient, report.curvature, push)
+        # The support alone leaves the multiplier open where columns barely overlap.
+        multiplier = manifold._normal_part(x, at.gradient + report.subgradient)
+        hessian = SupportHessian(objective, at, point, active, euclidean, multiplier)
+        argument = point.argument
+        noise += eps * scales.norms(manifold, x, report.subgradient)
+    gradient = hessian.reduce(gradient)
+
+    def norms(v: Tree) -> Tree:
+        return scales.norms(manifold, x, v)
+
+    def total(figures: Tree) -> Array:
+        return scales.total(manifold, x, figures)
+
+    def probe(index: Any) -> Tree:
+        return scales.probe(manifold, x, gradient, hessian.reduce, index)
+
+    size, free = scales.sizes(manifold, x, gradient), scales.free_entries(manifold, x, gradient)
+    # Over its own size, a factor's gradient matters as much as this curvature. A free entry at 0
+    # on which the cost is linear still needs some scale.
+    bending = jax.tree.map(
+        lambda g, n, s: jnp.where(s > 0, (g + n) / s, eps * g), norms(gradient), noise, size
+    )
+
+    def respond(d: Tree, index: Array) -> Tree:
+        return tree.add(norms(hessian.product(times(d, probe(index)))), times(bending, d))
+
+    # From here on a vector u stands for the step d·u.
+    d = scales.balanced(respond, gradient, several, active)
+    gradient, noise, size = times(d, gradient), times(d, noise), over(size, d)
+    # A free entry can be no more accurate than the rounding of those that it is coupled to allows.
+    coupled = times(free, times(d, influence))
+    slopes, span = norms(gradient), larger(size, coupled)
+    slope, extent = total(slopes), total(span)
+    floor = tree.add_scaled(noise, (options.gradient_slack > 1) * eps, span)
+    floor = tree.scale(options.gradient_slack, floor)
+    at_rounding = _within(slopes, floor) <= 1
+
+    # Along a symmetry the curvature is up to gradient/size, of either sign. A shift outweighs it.
+    overall = jnp.minimum(safe_divide(slope + total(noise), extent), 1e-4) + 2 * accuracy
+    shift = jax.tree.map(lambda b, d, f: overall + (1 - f) * b * d * d, bending, d, free)
+    shift = tree.scale(_SYMMETRY_MARGIN, shift)
+
+    # With no size to go by, a step may be as long as the slope, or as would cancel the cost.
+    reach = total(size) / 4
+    for fallback in (slope, jnp.sqrt(jnp.abs(report.value)), total(over(free, d))):
+        reach = jnp.where(reach > 0, reach, fallback)
+    radius = jnp.where(jnp.isinf(options.radius), reach, options.radius)
+    near_step, near_slope = _NEAR[tree.real_dtype(x).name]
+    near_bound = tree.add_scaled(
+        tree.scale(jnp.where(options.in_full, near_step, max(near_step, 1e-4)), size),
+        100 * eps,
+        coupled,
+    )
+    # An entry on its way to 0 is there once it has shrunk this far, or as far as it will.
+    shrunk = jnp.minimum(min(eps**1.5, 1e-14) * options.gradient_slack**2, 1e-6)
+    vanished = over(tree.scale(shrunk * options.least_start, free), d)
+    near_bound, radius = tree.add(near_bound, vanished), jnp.maximum(radius, total(vanished))
+    level_bound = tree.add_scaled(vanished, near_slope, span)
+    level = at_rounding | (_within(slopes, level_bound) <= 1)
+
+    def precondition(r: Tree) -> Tree:
+        smoothed = over(objective.precondition(x, over(r, d)), d)
+        gain = hessian.inner(r, smoothed)
+        usable = (gain > 0) & (gain < jnp.inf) & (options.gradient_slack == 1)
+        return tree.where(usable, smoothed, hessian.project(r))
+
+    def product(u: Tree, shift: Tree) -> Tree:
+        return tree.add(times(d, hessian.product(times(d, u))), times(shift, u))
+
+    preconditioned = objective.preconditioner is not None and argument is None
+    unit = jnp.maximum(slope, tree.tiny(x) / eps)  # keeps squares in range
+    # Newton's fast rate needs no more than this.
+    shallow = 1e-3 if eps > 1e-10 else 0.01  # in float32, a flat direction lies just below
+    forcing = jnp.clip(
+        safe_divide(slope, extent, 1.0), jnp.where(options.in_full, 4 * eps, shallow), 0.01
+    )
+    allowed = jax.tree.map(lambda f: (f + forcing * slope) / unit, floor)
+    wide = tree.scale(options.curvature_slack, shift)
+    systems = (
+        (tree.scale(-1 / unit, gradient), shift, allowed),
+        (
+            product(probe(_FRESH_DRAW), wide),
+            wide,
+            jax.tree.map(lambda w: w / _DEPTH + 4 * eps, wide),
+        ),
+    )
+
+    # In a loop, the two runs share their compiled code. The second is needed only near the end.
+    def run(near: Array, first: Array) -> tuple[Array, Krylov]:
+        rhs, shift, tolerance = tree.where(first, *systems)
+        krylov = conjugate_gradient(
+            lambda u: product(u, shift),
+            rhs,
+            tolerance=1.0,
+            residual_size=lambda r: _within(norms(r), tolerance),
+            watch_until=2 * _within(wide, tolerance),
+            max_steps=jnp.where(first, 4, 1) * options.budget,
+            # Projecting drops the normal part that rounding leaves in a small residual.
+            precondition=precondition if preconditioned else hessian.project,
+            inner=hessian.inner,
+            radius=jnp.where(first & (not preconditioned), radius / unit, jnp.inf),
+            active=active & jnp.where(first, ~at_rounding, near),
+        )
+        short = _within(tree.scale(unit, norms(krylov.solution)), near_bound) <= 1
+        solved = krylov.residual_norm <= 1
+        return jnp.where(first, level & short & solved, near), krylov
+
+    near, runs = control.scan(run, jnp.bool_(False), jnp.array([True, False]))
+    newton, curving = (jax.tree.map(operator.itemgetter(i), runs) for i in (0, 1))
+    saddle = near & curving.blocked & (curving.curvature < 0)
+    widest = tree.largest_entry(times(shift, jax.tree.map(jnp.sign, d)))
+
+    unsolved = larger(tree.scale(unit, norms(newton.residual)), noise)
+    doubt = tree.scale(1 / curving.early_curvature, unsolved)
+    bound = tree.add_scaled(tree.scale(_DOUBT, size), _DOUBT / 10, coupled)
+    # An entry that cannot be told from 0 has no size of its own, and is judged by the start's.
+    unit_size = jnp.where(options.least_start > 0, options.least_start, 1)
+    zero = jax.tree.map(
+        lambda s, e, f: f * (s <= 30 * e) * unit_size * _DOUBT / 10, size, doubt, free
+    )
+    resolved = _within(doubt, larger(bound, larger(vanished, over(zero, d)))) <= 1
+
+    # Beyond a block, the step follows the last direction downhill to the radius.
+    solution = tree.scale(unit, newton.solution)
+    direction = tree.where(saddle, curving.direction, newton.direction)
+    direction = tree.scale(1 / careful_norm(manifold, x, direction), direction)
+    direction = tree.scale(jnp.where(hessian.inner(gradient, direction) > 0, -1, 1), direction)
+    blocked, radius = saddle | newton.blocked, jnp.where(saddle, reach, radius)
+    room = jnp.maximum(radius - careful_norm(manifold, x, solution), 0)
+    step = tree.where(blocked, tree.add_scaled(solution, room, direction), solution)
+    length = careful_norm(manifold, x, step)
+    # A light factor adds little to that length, however far it turns.
+    turns = jax.tree.map(lambda n, f: (1 - f) * n, norms(step), free)
+    share = 1 / jnp.maximum(1, jnp.maximum(safe_divide(length, radius), _within(turns, size)))
+    step, length = tree.scale(share, step), share * length
+
+    move = hessian.motion(times(d, step))
+    error = total(times(d, tree.add(norms(solution), jax.tree.map(jnp.nan_to_num, doubt))))
+    signal = _within(slopes, noise)
+    sharpens = _within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
+    return Estimate(
+        error=jnp.where(blocked, jnp.inf, error),
+        near=near & ~saddle,
+        resolved=resolved,
+        blurred=(curving.least_curvature < 3 * widest) & (widest > 1e-8) & sharpens,
+        swamped=widest > 0.01,
+        at_rounding=at_rounding,
+        saddle=saddle,
+        outward=hessian.inner(move, manifold.to_tangent(x, x)) > 0,
+        uneven=scales.spread(d) > 10,
+        step=move,
+        length=length,
+        radius=radius,
+        end_slope=-hessian.inner(step, times(shift, step)),
+        slope=hessian.inner(gradient, step),
+        curvature=jnp.where(saddle, curving.least_curvature * length**2, 0),
+        cut_short=blocked | (share < 1),
+        signal=signal,
+        extent=extent,
+        argument=argument,
+        products=newton.steps + curving.steps + 2 * scales.SAMPLES,
+    )
+
+
+def _within(figures: Tree, bounds: Tree) -> Array:
+    """The largest ratio of a figure to its bound. NaN counts as infinite."""
+    ratios = jax.tree.map(
+        lambda a, b: jnp.max(jnp.where(a == 0, 0, a / b), initial=0), figures, bounds
+    )
+    return jnp.max(jnp.nan_to_num(jnp.stack(jax.tree.leaves(ratios)), nan=jnp.inf, posinf=jnp.inf))
+
+
+def _sampled(
+    objective: Objective[Any], at: Evaluation, slack: Array, several: bool, active: Array
+) -> tuple[Operator, Array, Tree, Tree]:
+    """∇²f, its accuracy, and for each factor the gradient's rounding error and response to x.
+
+    Over a nudge of a few ulps the gradient's change is linear, so what ∇²f does not explain of it
+    is rounding. A cost that cancels large terms may not notice it, so it grows with `slack`.
+    """
+    manifold, x, lifted = objective.manifold, at.x, lift(objective.manifold, at.x)
+    eps, differences = tree.epsilon(x), objective.differenced_hessian(lifted, at.gradient)
+    nudge, exact = jnp.minimum(16 * eps * slack, eps ** (2 / 3)), objective.exact_hessian(lifted)
+    like = manifold.riemannian_gradient(x, at.gradient)
+
+    def norms(euclidean: Tree) -> Tree:
+        return scales.norms(manifold, x, manifold.riemannian_gradient(x, euclidean))
+
+    def sample(carry: tuple[Tree, Tree, Array, Array]) -> tuple[Tree, Tree, Array, Array]:
+        noise, influence, finite, index = carry
+        y = tree.add_scaled(lifted, nudge, times(lifted, tree.scatter_like(lifted, index)))
+        change = tree.subtract(objective.value_and_gradient(y)[1], at.gradient)
+        linear = (exact or differences)(tree.subtract(y, lifted))
+        unexplained, response = norms(tree.subtract(change, linear)), norms(linear)
+        # Over a longer nudge, more than the whole linear change is the cost's own bending.
+        capped = jax.tree.map(jnp.fmin, unexplained, response)
+        noise = larger(noise, tree.where(slack > 1, capped, unexplained))
+        influence = larger(influence, tree.scale(1 / nudge, response))
+        return noise, influence, finite & tree.all_finite(linear), index + 1
+
+    rounding = scales.projection_errors(manifold, x, at.gradient, like)
+    zero = tree.zeros_like(rounding)
+    noise, influence, finite, _ = control.while_loop(
+        lambda carry: active & (carry[3] < (scales.SAMPLES if several else 1)),
+        sample,
+        (zero, zero, jnp.bool_(True), jnp.int32(0)),
+    )
+    noise = jax.tree.map(lambda n, r: jnp.where(jnp.isfinite(n), n, 0) + r, noise, rounding)
+
+    # Autodiff gives NaN where the gradient is smooth and its formula is not, as at a double root.
+    def product(v: Tree) -> Tree:
+        return (
+            control.cond(finite, lambda: exact(v), lambda: differences(v))
+            if exact
+            else differences(v)
+        )
+
+    return (
+        product,
+        jnp.where(finite & bool(exact), eps, eps**0.5).astype(tree.real_dtype(x)),
+        noise,
+        influence,
+    )

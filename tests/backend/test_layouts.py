@@ -1,0 +1,145 @@
+"""Faster forms of products and sums give what the plain ones do."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmanifold as jm
+from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import matmul
+from jaxmanifold.loop.layouts import laid_out_objective
+from jaxmanifold.objective import Objective
+from jaxmanifold.problems import _gram, _nonlinear_eigenproblem
+from jaxmanifold.problems._data import floating
+
+
+def draw(seed, *shape):
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *shape))
+    return real + 1j * imaginary
+
+
+CLOSED_OVER = draw(0, 12, 16)
+EDITED = {
+    "left": lambda x, a: a @ x,
+    "right": lambda x, a: x.T @ a.T,
+    "twice": lambda x, a: a.T @ jnp.tanh(a @ x),
+    "einsum": lambda x, a: jnp.einsum("jk,ij->ki", x, a),
+    "closure": lambda x, a: CLOSED_OVER @ x,
+}
+LEFT_ALONE = {
+    "vector": lambda x, a: a @ x[:, 0],
+    "batch": lambda x, a: a.reshape(2, 6, 16) @ x,
+    "no data": lambda x, a: x @ x.T @ x,
+    "other dtype": lambda x, a: CLOSED_OVER.real @ x,
+}
+
+
+@pytest.mark.parametrize("name", [*EDITED, *LEFT_ALONE])
+@pytest.mark.usefixtures("_as_within_solve")
+def test_an_edited_cost_has_the_same_derivatives(name):
+    def cost(x, a):
+        return jnp.sum(jnp.abs((EDITED | LEFT_ALONE)[name](x, a) + 1j) ** 2)
+
+    def derivatives(objective):
+        return objective.evaluate(x), objective.euclidean_hessian(x)(v)
+
+    x, v = draw(1, 2, 16, 3) / 10
+    problem = jm.Problem(jm.Stiefel(16, 3), cost, (draw(2, 12, 16),))
+    edited = jax.jit(lambda problem: derivatives(laid_out_objective(problem, x))).lower(problem)
+    expected = jax.jit(lambda problem: derivatives(Objective.of(problem)))(problem)
+    assert ("optimization_barrier" in edited.as_text()) == (name in EDITED)
+    found = edited.compile()(problem)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11), found, expected)
+
+
+def test_a_program_lowered_for_an_accelerator_has_no_cpu_layouts():
+    def answer(a, x):
+        cost = lambda x: -jnp.sum((a @ x) ** 2)  # noqa: E731
+        return jm.solve(jm.Problem(jm.Stiefel(16, 3), cost, regularizer=jm.L1(1.0)), x, tol=1.0).x
+
+    traced = jax.jit(answer).trace(draw(0, 12, 16).real, draw(1, 16, 3).real)
+    for platform, laid_out in [("cpu", True), ("cuda", False)]:
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert ("optimization_barrier" in text) == laid_out
+        loops = [line for line in text.splitlines() if "stablehlo.while" in line]
+        assert any("3x16xf64" in line for line in loops) == laid_out
+
+
+def square_by_jvp(y, two):
+    square = jax.custom_jvp(lambda y: y**2)
+    square.defjvps(lambda dy, _, y: two * y * dy)
+    return square(y)
+
+
+def square_by_vjp(y, two):
+    square = jax.custom_vjp(lambda y: y**2)
+    square.defvjp(lambda y: (y**2, y), lambda y, cotangent: (two * y * cotangent,))
+    return square(y)
+
+
+@pytest.mark.parametrize(
+    ("square", "setting"),
+    [
+        (square_by_jvp, contextlib.nullcontext),
+        (square_by_vjp, contextlib.nullcontext),
+        (lambda y, two: jax.lax.map(lambda y: square_by_jvp(y, two), y), contextlib.nullcontext),
+        (lambda y, two: y**2, jax.disable_jit),
+        (lambda y, two: y**2, jax.checking_leaks),
+    ],
+    ids=["custom_jvp", "custom_vjp", "nested", "disable_jit", "checking_leaks"],
+)
+def test_costs_that_an_edit_would_break(square, setting):
+    def cost(x, a):
+        return jnp.sum(square(a @ x, 2 * jnp.sign(jnp.sum(a**2))))
+
+    a, x = draw(0, 12, 16).real, draw(1, 16, 3).real
+    gradient = jax.jit(lambda problem: laid_out_objective(problem, x).evaluate(x).gradient)
+    with setting():
+        found = gradient(jm.Problem(jm.Stiefel(16, 3), cost, (a,)))
+    np.testing.assert_allclose(found, 2 * a.T @ a @ x, rtol=1e-11)
+
+
+@pytest.mark.parametrize("terms", [0, 1, 4, 5])
+def test_short_and_long_products(terms):
+    a, b = draw(0, 2, 3, terms), draw(1, 1, terms, 6).real
+    np.testing.assert_allclose(matmul(a, b), a @ b, rtol=1e-13)
+
+
+def test_several_inner_products_at_once():
+    shapes = [(), (5,), (3, 7), (7, 2, 3)]
+    u, v = ([draw(seed, *shape) for shape in shapes] for seed in (0, 1))
+    expected = [sum(map(np.vdot, *pair)).real for pair in [(u, v), (v, v)]]
+    np.testing.assert_allclose(jax.jit(tree.inners)((u, v), (v, v)), expected, rtol=1e-13)
+
+
+def test_a_large_data_matrix_is_kept_once(monkeypatch):
+    monkeypatch.setattr(_gram, "_MOST_ENTRIES_KEPT_TWICE", 0)
+    a, x = draw(0, 5, 16), draw(1, 16, 3)
+    problem = jm.problems.sparse_pca(a, 3, 0.1)
+    assert sum(leaf.size for leaf in jax.tree.leaves(problem.args)) == a.size
+    np.testing.assert_allclose(
+        Objective.of(problem).evaluate(x).gradient, -2 * a.conj().T @ a @ x, rtol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    "solve", [_nonlinear_eigenproblem._eliminate, _nonlinear_eigenproblem._library_solve]
+)
+def test_tridiagonal_solves_of_cpu_and_accelerators(solve):
+    diagonal, rhs = 2 + np.abs(draw(0, 9, 2)) + 0j, draw(1, 9, 2)
+    z = np.asarray(jax.jit(solve)(diagonal, rhs))
+    np.testing.assert_allclose(diagonal * z - (np.eye(9, k=1) + np.eye(9, k=-1)) @ z, rhs)
+
+
+@pytest.mark.parametrize("offset", range(8))
+def test_a_problem_keeps_its_own_copy_of_data_at_any_alignment(offset):
+    a = draw(0, 200).real.copy()[offset : offset + 80].reshape(5, 16)
+    original, x = a.copy(), draw(1, 16, 3).real
+    kept = floating(a)
+    problem = jm.problems.sparse_pca(a, 3, 0.1)
+    a[:] = 0
+    np.testing.assert_array_equal(kept, original)
+    assert Objective.of(problem).evaluate(x).value == pytest.approx(-np.sum((original @ x) ** 2))
