@@ -1,0 +1,352 @@
+"""Problems whose minimisers, and the derivatives of those, are known in closed form.
+
+None has a local minimum but the planted one, up to symmetry. Everything here is NumPy in float64.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmanifold as jm
+
+Rng = np.random.Generator
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """The cost is `scale·cost(x, *data) + offset`, and a term's weight is scaled alike."""
+
+    manifold: jm.Manifold
+    cost: Callable[..., Any]
+    data: tuple[Any, ...]
+    solution: Any
+    condition: float
+    # The parts of a point that no symmetry changes, in the units in which each is judged.
+    view: Callable[[Any], list[Any]] = lambda x: [x]
+    weight: Any = None
+    saddle: Any = None
+    unit: Any = 1.0  # of the point's entries
+    # A change in the data, and the change in `view` of the solution that it causes.
+    change: tuple[Any, ...] = ()
+    motion: list[Any] | None = None
+    # From the norms of the differences in `view` to the distance on the manifold.
+    distance: Callable[[Any], float] | None = None
+
+
+def orthogonal(rng: Rng, n: int) -> np.ndarray:
+    q, r = np.linalg.qr(rng.standard_normal((n, n)))
+    q = q * np.sign(np.diag(r))
+    return q * np.append(np.ones(n - 1), np.linalg.det(q))
+
+
+def skew(rng: Rng, n: int) -> np.ndarray:
+    a = rng.standard_normal((n, n)) / n**0.5
+    return a - a.T
+
+
+def spectrum(rng: Rng, n: int, condition: float) -> np.ndarray:
+    """From 1/condition to 1: spread evenly on a log scale, or with one value far below the rest."""
+    if rng.random() < 0.5:
+        return np.geomspace(1 / condition, 1, n)
+    return np.append(1 / condition, np.linspace(max(0.1, 1 / condition), 1, n - 1))
+
+
+def definite(rng: Rng, n: int, condition: float) -> np.ndarray:
+    q = orthogonal(rng, n)
+    return q * spectrum(rng, n, condition) @ q.T
+
+
+def units(rng: Rng, n: int) -> np.ndarray:
+    """All 1, all alike, or each its own."""
+    return 10 ** (rng.uniform(-6, 6, rng.choice([1, n])) * (rng.random() < 0.7)) * np.ones(n)
+
+
+def away_from_zero(rng: Rng, n: int) -> np.ndarray:
+    return rng.choice([-1, 1], n) * rng.uniform(0.5, 2, n)
+
+
+def bowl(x: Any, a: Any, centre: Any, slope: Any, unit: Any) -> Any:
+    gap = x / unit - centre
+    return gap @ a @ gap / 2 + slope @ gap
+
+
+def quadratic(n: int, sparse: bool, rng: Rng, condition: float) -> Case:
+    """With a term, the slope at the centre is minus a subgradient there."""
+    a, unit, centre = definite(rng, n, condition), units(rng, n), away_from_zero(rng, n)
+    on, weight = rng.random(n) < (0.6 if sparse else 1), 10 ** rng.uniform(-3, -1) * sparse
+    on[0] = True
+    centre *= on
+    slope = -weight * np.where(on, np.sign(centre), rng.uniform(-0.9, 0.9, n))
+    shift, push, motion = rng.standard_normal(n) * on, rng.standard_normal(n), np.zeros(n)
+    push *= rng.choice([0, 1 / condition])
+    motion[on] = shift[on] - np.linalg.solve(a[np.ix_(on, on)], push[on])
+    return Case(
+        jm.Euclidean(n),
+        bowl,
+        (a, centre, slope, unit),
+        centre * unit,
+        condition,
+        view=lambda x: [x / unit],
+        weight=weight / unit if sparse else None,
+        unit=unit,
+        change=(0 * a, shift, push, 0 * unit),
+        motion=[motion],
+        distance=lambda x: np.linalg.norm(x - centre * unit),
+    )
+
+
+def trace(x: Any, a: Any) -> Any:
+    return jnp.vdot(x, a @ x)
+
+
+def projector(x: Any) -> Any:
+    x = x.reshape(len(x), -1)
+    return x @ x.T
+
+
+def eigenspace(manifold: Any, rng: Rng, condition: float) -> Case:
+    """The lowest p eigenvectors, with a gap of 1/condition above them."""
+    n, p = (*manifold.shape, 1)[:2]
+    q, turn = orthogonal(rng, n), skew(rng, n)
+    levels = np.append(
+        np.linspace(0, -0.3 * rng.random(), p)[::-1] * (p > 1), spectrum(rng, n - p, condition)
+    )
+    a, root = q * (levels + rng.choice([0, 1])) @ q.T, np.eye(n)
+    if isinstance(manifold, jm.GeneralizedStiefel):
+        root = np.linalg.cholesky(definite(rng, n, 3.0)).T
+        manifold = jm.GeneralizedStiefel(n, p, root.T @ root)
+    best, wrong = q[:, :p], q[:, [*range(p - 1), rng.integers(p, n)]]
+    solution, saddle = (np.linalg.solve(root, x).reshape(manifold.shape) for x in (best, wrong))
+    return Case(
+        manifold,
+        trace,
+        (root.T @ a @ root,),
+        solution,
+        2 * condition,
+        view=lambda x: [projector(root @ x)],
+        saddle=saddle,
+        change=(root.T @ (turn @ a - a @ turn) @ root,),
+        motion=[turn @ projector(best) - projector(best) @ turn],
+        distance=lambda x: np.linalg.norm(projector(root @ x) - projector(best)) / 2**0.5,
+    )
+
+
+def column_traces(x: Any, a: Any) -> Any:
+    return jnp.einsum("ik,kij,jk->", x, a, x)
+
+
+def row_traces(x: Any, a: Any) -> Any:
+    return column_traces(x.T, a)
+
+
+def several_spheres(stacked: bool, rng: Rng, condition: float) -> Case:
+    """Three eigenvectors, whose costs differ in weight by up to a million."""
+    parts = [eigenspace(jm.Sphere(5), rng, condition) for _ in range(3)]
+    weights = 10 ** rng.uniform(-3, 3, (3, 1, 1))
+
+    def join(columns: list[Any]) -> np.ndarray:
+        return np.stack(columns, axis=0 if stacked else 1)
+
+    def split(x: Any) -> Any:
+        return x if stacked else x.T
+
+    return Case(
+        jm.Power(jm.Sphere(5), 3) if stacked else jm.Oblique(5, 3),
+        row_traces if stacked else column_traces,
+        (weights * [part.data[0] for part in parts],),
+        join([part.solution for part in parts]),
+        2 * condition,
+        view=lambda x: list(map(projector, split(x))),
+        saddle=join([parts[0].saddle, parts[1].solution, parts[2].solution]),
+        change=(weights * [part.change[0] for part in parts],),
+        motion=[part.motion[0] for part in parts],
+        distance=lambda x: np.linalg.norm(
+            [p.distance(y) for p, y in zip(parts, split(x), strict=True)]
+        ),
+    )
+
+
+def sphere_and_bowl(x: Any, a: Any, *flat: Any) -> Any:
+    return trace(x[0], a) + bowl(x[1], *flat)
+
+
+def mixed(rng: Rng, condition: float) -> Case:
+    round_, flat = eigenspace(jm.Sphere(5), rng, condition), quadratic(3, False, rng, condition)
+    weight = 10 ** rng.uniform(-4, 4)
+    return Case(
+        jm.Product((round_.manifold, flat.manifold)),
+        sphere_and_bowl,
+        (weight * round_.data[0], *flat.data),
+        (round_.solution, flat.solution),
+        2 * condition,
+        view=lambda x: round_.view(x[0]) + flat.view(x[1]),
+        saddle=(round_.saddle, flat.solution),
+        unit=(1.0, flat.unit),
+        change=(weight * round_.change[0], *flat.change),
+        motion=round_.motion + flat.motion,
+        distance=lambda x: np.hypot(round_.distance(x[0]), flat.distance(x[1])),
+    )
+
+
+def linear(x: Any, b: Any) -> Any:
+    return -jnp.vdot(b, x)
+
+
+def rotation(rng: Rng, condition: float) -> Case:
+    """The Hessian's eigenvalues are the means of pairs of singular values."""
+    u, v, turn = orthogonal(rng, 4), orthogonal(rng, 4), skew(rng, 4)
+    b = u * [1, max(0.5, 1.4 / condition), 1.2 / condition, 0.8 / condition] @ v.T
+    return Case(
+        jm.SpecialOrthogonal(4),
+        linear,
+        (b,),
+        u @ v.T,
+        condition,
+        saddle=u * [1, -1, 1, -1] @ v.T,
+        change=(turn @ b,),
+        motion=[turn @ u @ v.T],
+        distance=lambda x: np.linalg.norm(x - u @ v.T),
+    )
+
+
+def sparse_frame(manifold: Any, rng: Rng, condition: float) -> Case:
+    """A linear cost whose shrunk columns have disjoint supports, and lengths from 1/condition."""
+    n, p = (*manifold.shape, 1)[:2]
+    on = (np.arange(n)[:, None] % (p + 1) == np.arange(p)).astype(float)
+    x = on * away_from_zero(rng, n * p).reshape(n, p)
+    x /= np.linalg.norm(x, axis=0)
+    lengths = np.geomspace(1 / condition, 1, p)
+    b = x * lengths + 0.3 * np.where(on, np.sign(x), rng.uniform(-0.9, 0.9, (n, p)))
+    push = on * rng.standard_normal((n, p)) * lengths
+    motion = (push - x * np.sum(x * push, axis=0)) / lengths
+    x, b, push, motion = (array.reshape(manifold.shape) for array in (x, b, push, motion))
+    return Case(
+        manifold,
+        linear,
+        (b,),
+        x,
+        2 * condition,
+        weight=0.3,
+        change=(push,),
+        motion=[motion],
+        distance=lambda y: np.linalg.norm(y - x),
+    )
+
+
+def likelihood(x: Any, c: Any) -> Any:
+    return jnp.vdot(c, x) - jnp.linalg.slogdet(x)[1]
+
+
+def precision(rng: Rng, condition: float) -> Case:
+    unit = units(rng, 1)[0]
+    c, change = definite(rng, 3, condition) / unit, definite(rng, 3, 2.0)
+    root = np.linalg.cholesky(c)
+    return Case(
+        jm.SPD(3),
+        likelihood,
+        (c,),
+        np.linalg.inv(c),
+        condition,
+        view=lambda x: [root.T @ x @ root],
+        unit=unit,
+        change=(root @ change @ root.T,),
+        motion=[-change],
+        distance=lambda x: np.linalg.norm(np.log(np.linalg.eigvalsh(root.T @ x @ root))),
+    )
+
+
+def misfit(x: Any, a: Any) -> Any:
+    return jnp.sum((x.dense() - a) ** 2)
+
+
+def low_rank(rng: Rng, condition: float) -> Case:
+    """The flattest curvature is 1 − σ₃/σ₂."""
+    u, v, turn, unit = orthogonal(rng, 6)[:, :4], orthogonal(rng, 4), skew(rng, 6), units(rng, 1)[0]
+    s = unit * np.array([2, 1, 1 - 1 / condition, 0.5 * (1 - 1 / condition)])
+    best = u * (s * [1, 1, 0, 0]) @ v.T
+
+    def dense(x: Any) -> Any:
+        return x.u * x.s[None, :] @ x.vh if isinstance(x, jm.LowRank) else x
+
+    return Case(
+        jm.FixedRank(6, 4, 2),
+        misfit,
+        (u * s @ v.T,),
+        best,
+        2 * condition,
+        view=lambda x: [dense(x) / unit],
+        saddle=u * (s * [1, 0, 1, 0]) @ v.T if condition > 1.01 else None,
+        unit=unit,
+        change=(turn @ u * s @ v.T,),
+        motion=[turn @ best / unit],
+        distance=lambda x: np.linalg.norm(dense(x) - best),
+    )
+
+
+# Each model has three parameters, and is fitted at 24 points between 0 and 1.
+CURVES = [
+    (lambda m, b, t: b[0] * (1 - m.exp(-b[1] * t)) + b[2], [2.0, 1.0, 0.5]),
+    (lambda m, b, t: b[0] * t / (b[1] + t) + b[2] * t**3, [2.0, 0.4, 0.5]),
+    (lambda m, b, t: b[0] / (1 + m.exp(b[1] - b[2] * t)), [3.0, 2.5, 6.0]),
+    (lambda m, b, t: b[0] * m.exp(-((t - b[1]) ** 2) / b[2]), [1.0, 0.5, 0.1]),
+    (lambda m, b, t: b[0] * m.exp(b[1] / (t + b[2])), [0.5, 2.0, 1.5]),
+]
+TIMES = np.linspace(0, 1, 24)
+
+
+def curve_misfit(x: Any, y: Any, unit: Any, chosen: Any) -> Any:
+    # The other models get harmless parameters, since 0·NaN would spoil the sum.
+    times = jnp.asarray(TIMES, x.dtype)
+    fits = [
+        on * model(jnp, jnp.where(on > 0, x / unit, 1), times)
+        for (model, _), on in zip(CURVES, chosen, strict=True)
+    ]
+    return jnp.sum((sum(fits) - y) ** 2)
+
+
+def curve_fit(rng: Rng, _: float) -> Case:
+    index, unit = rng.integers(len(CURVES)), 10 ** rng.uniform(-6, 6, 3)
+    model, typical = CURVES[index]
+    truth, motion = typical * rng.uniform(0.7, 1.4, 3), rng.standard_normal(3)
+    # By the complex step, which has no rounding error.
+    jacobian = np.stack([model(np, truth + 1e-30j * e, TIMES).imag / 1e-30 for e in np.eye(3)], 1)
+    chosen = np.eye(len(CURVES))[index]
+    return Case(
+        jm.Euclidean(3),
+        curve_misfit,
+        (model(np, truth, TIMES), unit, chosen),
+        truth * unit,
+        np.linalg.cond(jacobian * truth) ** 2,
+        view=lambda x: list(x / (truth * unit)),
+        unit=truth * unit,
+        change=(jacobian @ (motion * truth), 0 * unit, 0 * chosen),
+        motion=list(motion),
+        distance=lambda x: np.linalg.norm(x - truth * unit),
+    )
+
+
+FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
+    "Euclidean": functools.partial(quadratic, 8, False),
+    "Euclidean, large": functools.partial(quadratic, 120, False),
+    "Euclidean with L1": functools.partial(quadratic, 12, True),
+    "Sphere": functools.partial(eigenspace, jm.Sphere(10)),
+    "Sphere, large": functools.partial(eigenspace, jm.Sphere(120)),
+    "Sphere with L1": functools.partial(sparse_frame, jm.Sphere(10)),
+    "Stiefel": functools.partial(eigenspace, jm.Stiefel(12, 3)),
+    "Stiefel with L1": functools.partial(sparse_frame, jm.Stiefel(12, 2)),
+    "Grassmann": functools.partial(eigenspace, jm.Grassmann(30, 3)),
+    "GeneralizedStiefel": functools.partial(eigenspace, jm.GeneralizedStiefel(8, 2, np.eye(8))),
+    "Oblique": functools.partial(several_spheres, False),
+    "Power": functools.partial(several_spheres, True),
+    "Product": mixed,
+    "SpecialOrthogonal": rotation,
+    "SPD": precision,
+    "FixedRank": low_rank,
+    "Curve fits": curve_fit,
+}
+# Other minima exist here, so these start in the planted one's basin.
+STARTED_NEARBY = ("Stiefel with L1", "Curve fits")

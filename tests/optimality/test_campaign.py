@@ -1,0 +1,30 @@
+"""A slice of `make campaign`."""
+
+import pytest
+
+from bench.campaign.families import FAMILIES
+from bench.campaign.trials import trial
+
+QUICK = [("Euclidean", "float32"), ("Stiefel", "float64")]
+# The rest take turns in the two precisions, since each is a program of its own.
+OTHERS = [(name, ("float64", "float32")[index % 2]) for index, name in enumerate(FAMILIES)]
+
+
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [*QUICK, *(pytest.param(*row, marks=pytest.mark.slow) for row in OTHERS if row not in QUICK)],
+)
+def test_no_claim_is_false(family, dtype):
+    outcomes = [trial(family, dtype, seed, differentiate=False) for seed in range(12)]
+    assert [o for o in outcomes if o.false_claim] == []
+    assert [o for o in outcomes if o.well_posed and not o.converged] == []
+    ratios = [o.estimate_ratio for o in outcomes if o.estimate_ratio is not None]
+    assert sum(1 / 3 <= ratio <= 3 for ratio in ratios) >= len(ratios) - 1 > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "dtype"), QUICK)
+def test_no_derivative_is_wrong(family, dtype):
+    outcomes = [trial(family, dtype, seed) for seed in range(30)]
+    assert [o for o in outcomes if o.wrong_derivative or o.false_claim] == []
+    assert sum(o.derivative_error is not None and o.derivative_error < 0.01 for o in outcomes) > 15
