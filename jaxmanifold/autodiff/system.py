@@ -104,11 +104,13 @@ class NewtonSystem:
             lambda u: times(d, hessian.product(times(d, u))),
             times(d, rhs),
             inner=hessian.inner,
+            project=hessian.project,
             accuracy=jnp.fmax(accuracy, 16 * eps),
             # Along a symmetry the curvature is up to about stationarity/size.
             zero_eigenvalue=5 * accuracy,
             noise=16 * eps * safe_divide(source_size / peak, jnp.sqrt(hessian.inner(rhs, rhs))),
-            max_steps=min(100 + 10 * tree.size(rhs), 100_000),
+            # In rounded arithmetic, an ill-conditioned system takes many times its dimension.
+            max_steps=min(100 + 100 * tree.size(rhs), 100_000),
             active=quality.converged,
         )
         return tree.scale(peak, times(d, solution))

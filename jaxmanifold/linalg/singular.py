@@ -20,19 +20,21 @@ def least_norm_solution(
     rhs: Tree,
     *,
     inner: Callable[[Tree, Tree], Array],
+    project: Operator,
     accuracy: Array,
     zero_eigenvalue: Array,
     noise: Array,
     max_steps: int,
     active: Array,
 ) -> Tree:
-    """The shortest y with operator(y) = rhs, or NaN if there is none.
+    """The shortest y with operator(y) = rhs in the range of `project`, or NaN if there is none.
 
     `noise` is the share of `rhs` that may be rounding. Errors of relative size `accuracy` leave a
     trace of `rhs` in the null space, and CG diverges once it reaches that trace. So it runs in
     stages, from a residual of √accuracy down to `accuracy`, and a stage counts only if it needs no
     eigenvalue below `zero_eigenvalue`. The system is consistent if the first stage counts. Two last
-    stages go on below the trace, for a system that has none but is ill-conditioned.
+    stages go on below the trace, for a system that has none but is ill-conditioned. A stage that
+    runs out of steps has shown no trace, and leaves the answer unknown.
     """
     unit = tree.largest_entry(rhs)
     rhs = tree.scale(1 / unit, rhs)
@@ -46,10 +48,13 @@ def least_norm_solution(
         power = 0.5 + 0.5 * stage.astype(size.dtype) / (_STAGES - 1)
         share = jnp.minimum(accuracy ** jnp.minimum(power, 1), 0.01) + noise
         beyond = jnp.select([stage < _STAGES, stage == _STAGES], [1, 0.2], 1e-3).astype(size.dtype)
-        tolerance = jnp.maximum(beyond * share, 2 * tree.epsilon(rhs)) * size
+        tolerance = beyond * share * size
+        # Against a small residual, the normal part that rounding left would pass for curvature.
+        residual = project(residual)
         krylov = conjugate_gradient(
             operator,
             residual,
+            precondition=project,
             inner=inner,
             tolerance=tolerance,
             radius=jnp.sqrt(inner(residual, residual)) / zero_eigenvalue,
@@ -59,7 +64,8 @@ def least_norm_solution(
         )
         counts = krylov.residual_norm <= tolerance
         solution = tree.where(counts, tree.add(solution, krylov.solution), solution)
-        return solution, krylov.residual, stage + counts, ~counts
+        stage = jnp.where(counts | krylov.blocked | (stage >= _STAGES), stage + counts, 0)
+        return solution, krylov.residual, stage, ~counts
 
     start = (tree.zeros_like(rhs), rhs, jnp.int32(0), jnp.bool_(False))
     solution, _, stages, _ = control.while_loop(unfinished, refine, start)

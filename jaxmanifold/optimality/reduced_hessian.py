@@ -95,7 +95,11 @@ class SupportHessian(ReducedHessian):
         else:
             self._solve = _by_iteration(self._gram, active)
         if multiplier is None:
-            multiplier = self._multiplier(self._violation(at.gradient + (z - x) / t))
+            subgradient = (z - x) / t
+            # Under a short step that difference has the right derivative, but few digits.
+            if (nearest := objective.term._nearest_subgradient(x, subgradient)) is not None:
+                subgradient += lax.stop_gradient(nearest - subgradient)
+            multiplier = self._multiplier(self._violation(at.gradient + subgradient))
         cost_hessian = euclidean or objective.euclidean_hessian(x)
 
         def response(dz: Array, dx: Array) -> Array:

@@ -326,3 +326,15 @@ def test_second_derivatives_in_every_order(outer, inner):
 
     found = jax.jit(outer(inner(first_entry)))(0.3)
     assert found == pytest.approx((2 * 0.3**2 - 1) / (1 + 0.3**2) ** 2.5, abs=1e-9)
+
+
+def test_a_system_that_takes_many_times_its_dimension_in_steps():
+    rng = np.random.default_rng(0)
+    axes, shift = np.linalg.qr(rng.standard_normal((120, 120)))[0], rng.standard_normal(120)
+    a = axes * np.geomspace(1e-8, 1, 120) @ axes.T
+
+    def minimiser(centre):
+        problem = jm.Problem(jm.Euclidean(120), lambda x: (x - centre) @ a @ (x - centre))
+        return jm.solve(problem, 1 + 1e-11 * shift, tol=1e-9).x
+
+    np.testing.assert_allclose(jax.jvp(minimiser, (np.ones(120),), (shift,))[1], shift, atol=1e-3)
