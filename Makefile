@@ -13,7 +13,7 @@ test: $(VENV)/extra-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
 
 test-slow: $(VENV)/extra-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m slow $(TESTS)
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .

@@ -12,9 +12,10 @@ import pytest
 
 import jaxmanifold as jm
 from tests.scripts import ROOT
+from tests.training import nnx
 
 # In one process, snippets that share a problem share its program.
-pytestmark = pytest.mark.xdist_group("snippets")
+pytestmark = [pytest.mark.xdist_group("snippets"), pytest.mark.slow]
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SOURCES = [path for path in sorted(ROOT.glob("jaxmanifold/**/*.py")) if ">>>" in path.read_text()]
@@ -54,7 +55,8 @@ def _new_session(tmp_path, monkeypatch):
 def test_snippets_of_a_page_run_in_order(page):
     names = {"__name__": page.stem}
     for snippet in snippets(page):
-        exec(compile(snippet, page, "exec"), names)
+        if "from flax" not in snippet or nnx is not None:
+            exec(compile(snippet, page, "exec"), names)
     assert "result" not in names or np.all(names["result"].converged)
 
 

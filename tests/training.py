@@ -11,6 +11,11 @@ import pytest
 
 import jaxmanifold as jm
 
+try:
+    from flax import nnx
+except ImportError:  # Flax uses JAX's private names, and so can lag behind the newest JAX.
+    nnx = None
+
 
 @pytest.fixture(autouse=True)
 def standard_promotion():

@@ -76,7 +76,9 @@ def _options(task: Task, run: Run) -> Options:
     # A run that starts at a stationary point has yet to show how hard its problem is.
     untried = (run.steps < 10) & (run.outcome != RUNNING)
     in_full = task.tolerance.thorough | (size <= SMALL) | untried
-    budget = jnp.minimum(jnp.where(in_full, budget + 200, budget), 20 + 5 * size)
+    # Up to a few hundred entries, a product costs next to nothing.
+    spare = jnp.where(in_full, 200, int(200 * min(1, 4 * SMALL / size) ** 2))
+    budget = jnp.minimum(budget + spare, 20 + 5 * size)
     misses = jnp.stack([jnp.floor(review.misses), review.false_saddles.astype(review.misses.dtype)])
     slack = _SLACK_GROWTH**misses
     return Options(

@@ -40,7 +40,7 @@ _DOUBT = 1.8e-3
 # Along a symmetry the curvature is not 0 but up to about gradient/size, of either sign.
 _SYMMETRY_MARGIN = 2.0
 # The second run goes this far below the shift, to meet directions in which z has little weight.
-_DEPTH = 30
+_DEPTH = 100
 _FRESH_DRAW = 1000  # of a probe that the balancing has not used
 
 
@@ -175,7 +175,7 @@ def estimate(
         (
             product(probe(_FRESH_DRAW), wide),
             wide,
-            jax.tree.map(lambda w: w / _DEPTH + 4 * eps, wide),
+            jax.tree.map(lambda w: w / _DEPTH + eps, wide),
         ),
     )
 
@@ -226,6 +226,8 @@ def estimate(
     # A light factor adds little to that length, however far it turns.
     turns = jax.tree.map(lambda n, f: (1 - f) * n, norms(step), free)
     share = 1 / jnp.maximum(1, jnp.maximum(safe_divide(length, radius), _within(turns, size)))
+    # A step off a saddle that did not help may have gone beyond the model.
+    share /= jnp.where(saddle, options.curvature_slack, 1)
     step, length = tree.scale(share, step), share * length
 
     move = hessian.motion(times(d, step))
@@ -236,7 +238,7 @@ def estimate(
         error=jnp.where(blocked, jnp.inf, error),
         near=near & ~saddle,
         resolved=resolved,
-        blurred=(curving.least_curvature < 3 * widest) & (widest > 1e-8) & sharpens,
+        blurred=(curving.least_curvature < 8 * widest) & (widest > 1e-8) & sharpens,
         swamped=widest > 0.01,
         at_rounding=at_rounding,
         saddle=saddle,

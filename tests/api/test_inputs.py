@@ -157,6 +157,7 @@ def test_a_resumed_run_follows_a_changed_problem():
     assert result.value == pytest.approx(np.linalg.eigvalsh(D + 1)[0], abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_stored_certificate_never_outlives_its_problem():
     def lasso(weight):
         return jm.Problem(jm.Euclidean(4), misfit, (D, U), regularizer=jm.L1(weight))
@@ -198,6 +199,7 @@ def test_numpy_float64_is_taken_quietly_with_x64_off():
         assert jm.solve(q(), key=jax.random.key(0)).converged
 
 
+@pytest.mark.slow
 def test_history_spreads_over_a_long_run_without_changing_it():
     problem = jm.Problem(jm.Sphere(200), rayleigh, (np.diag(np.arange(200.0) ** 2),))
     plain, recorded = (jm.solve(problem, np.ones(200), history=k) for k in (0, 10))

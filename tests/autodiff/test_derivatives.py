@@ -62,6 +62,7 @@ def test_second_derivatives():
     np.testing.assert_allclose(jax.jit(jax.hessian(smooth))(0.3), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transform",
     [
@@ -253,6 +254,7 @@ def test_projector_of_repeated_eigenvalues():
     np.testing.assert_allclose(moved(spectrum, np.diag(spectrum))[0], 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_gives_nan_unless_it_is_masked():
     def loss(weight, v, budget):
         result = shrink(weight, v, max_steps=budget)
@@ -287,6 +289,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert bytes_needed(10**8) == bytes_needed(10)
 
 
+@pytest.mark.slow
 def test_sparse_pca_in_float32_and_on_accelerators():
     a = oracle.standardised_gaussian(0, 20, 60)
 

@@ -121,6 +121,7 @@ def test_a_million_entries_need_little_memory():
     assert jax.jit(step).lower(x, *data).compile().memory_analysis().temp_size_in_bytes < 1e8
 
 
+@pytest.mark.slow
 def test_fully_observed_completion_in_any_units_from_any_form_of_start():
     def cost(x, a):
         return jnp.sum(jnp.abs(x.dense() - a) ** 2)

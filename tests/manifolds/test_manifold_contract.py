@@ -165,6 +165,7 @@ def test_retraction_is_feasible_for_any_step(case):
         assert jax.tree.map(np.result_type, y) == jax.tree.map(np.result_type, case.x)
 
 
+@pytest.mark.slow
 def test_retraction_leaves_along_the_tangent_and_has_the_right_derivative(case):
     derivative = jax.jit(
         lambda v: jax.jvp(lambda w: case.manifold.retract(case.x, w), v, (case.u,))

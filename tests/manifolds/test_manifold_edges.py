@@ -197,6 +197,7 @@ def test_special_unitary_log_has_trace_zero():
 @pytest.mark.parametrize(
     "manifold", [jm.Sphere(3), jm.Grassmann(4, 2), jm.SpecialOrthogonal(3), jm.SPD(2)], ids=str
 )
+@pytest.mark.usefixtures("_as_within_solve")
 def test_second_derivative_of_the_squared_distance(manifold, dtype):
     """Along a geodesic through y it is 2, and at y = x too if it is written with `log`."""
 

@@ -11,6 +11,8 @@ from scipy.stats import unitary_group
 import jaxmanifold as jm
 from tests.manifold_table import definite
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 
@@ -77,7 +79,6 @@ def spread(x, points):
     return jnp.sum(jax.vmap(jm.SPD(3).distance, (None, 0))(x, points) ** 2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-4), (np.complex128, 1e-8)])
 def test_karcher_mean_in_any_units(dtype, tolerance):
     a, b = definite(3, complex if dtype is np.complex128 else float), np.diag([0.3, 1, 4])

@@ -57,6 +57,7 @@ def test_float32_frame_does_not_drift():
         assert np.linalg.norm(x.T @ x - np.eye(3)) < 8 * np.finfo(np.float32).eps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [1.0, 1e-12])
 def test_every_kind_of_point_in_one_tree(units):
     rng = np.random.default_rng(0)

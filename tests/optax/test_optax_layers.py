@@ -7,10 +7,9 @@ import numpy as np
 import optax
 import pytest
 import scipy.linalg
-from flax import nnx
 
 import jaxmanifold as jm
-from tests.training import riemannian, standard_promotion, train  # noqa: F401
+from tests.training import nnx, riemannian, standard_promotion, train  # noqa: F401
 
 SGD = optax.sgd(0.1)
 
@@ -76,6 +75,7 @@ def test_wrong_or_ambiguous_shape_is_refused(manifold, shape, message):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(nnx is None, reason="Flax cannot be imported with this JAX")
 def test_dictionary_stands_for_a_flax_state():
     model = nnx.Dict(
         {"layer": nnx.Dict({"kernel": nnx.Param(jnp.eye(1, 2)), "bias": nnx.Param(jnp.ones(2))})}

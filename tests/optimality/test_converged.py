@@ -62,6 +62,7 @@ def right_or_no_claim(result, error, allowed):
     assert result.converged or float(result.error) > error / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "weight"), [(F32, 1e3), (np.float64, 1e5)])
 def test_uneven_weights(dtype, weight):
     weights = np.ones((8, 8), dtype)
@@ -169,6 +170,7 @@ def test_a_named_solver_goes_on_past_the_gradient_test():
     np.testing.assert_allclose(np.abs(result.x), AXES[0], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("manifold", "cost", "start"),
     [

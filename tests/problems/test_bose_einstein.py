@@ -6,6 +6,8 @@ import jaxmanifold as jm
 from jaxmanifold.problems import bose_einstein
 from tests import problem_checks as shared
 
+pytestmark = pytest.mark.slow
+
 
 def harmonic(x, y):
     return (x**2 + y**2) / 2

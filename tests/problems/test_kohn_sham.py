@@ -16,6 +16,8 @@ from bench.molecules import SYSTEMS
 from jaxmanifold.problems import electronic_structure, kohn_sham
 from tests import problem_checks as shared
 
+pytestmark = pytest.mark.slow
+
 SKEW = np.array([[7, 0.5, 0], [1, 7.5, 0.3], [-0.4, 0.9, 8]])
 GRID = (18, 20, 21)
 AMMONIA = np.array([[1, 2, 3], [2.8, 2, 2.3], [0.1, 3.5, 2.3], [0.2, 0.4, 2.4]])
@@ -49,7 +51,6 @@ def energy(problem, x):
     return problem.cost(x, *problem.args)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["H2", "CH4", "H2O", "Si2"])
 def test_reaches_the_reference_energy(name):
     result = jm.solve(kohn_sham(*SYSTEMS[name].arguments))

@@ -6,6 +6,8 @@ import jaxmanifold as jm
 from jaxmanifold.problems import matrix_completion
 from tests import problem_checks as shared
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (90, 70)
 
 
@@ -21,7 +23,6 @@ def planted(seed=0, dtype=float):
     return truth, *np.unravel_index(rng.choice(truth.size, 4099, replace=False), SHAPE)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "scale", "accuracy"),
     [(float, 1, 1e-8), (float, 1e-9, 1e-8), (float, 1e9, 1e-8), (np.float32, 1, 1e-4)],

@@ -33,6 +33,7 @@ def test_reaches_the_value_of_an_independent_solver(rank, value):
     assert np.sum((result.x.T @ result.x - decaying(500)) ** 2) / 2 == pytest.approx(value, 1e-10)
 
 
+@pytest.mark.slow
 def test_the_preconditioner_cuts_the_steps():
     auto, plain = (
         jm.solve(nearest_correlation(decaying(500), 20, preconditioner=choice), solver=jm.GBB())
@@ -42,6 +43,7 @@ def test_the_preconditioner_cuts_the_steps():
     assert 2 * auto.steps < plain.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-7), (np.float32, 1e-3)])
 def test_equal_negative_entries_rise_to_the_semidefinite_limit(dtype, atol):
     result = jm.solve(nearest_correlation((1.9 * np.eye(4) - 0.9).astype(dtype), 4))

@@ -6,12 +6,13 @@ import jaxmanifold as jm
 from jaxmanifold.problems import nonlinear_eigenproblem
 from tests import problem_checks as shared
 
+pytestmark = pytest.mark.slow
+
 
 def laplacian(n):
     return 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p", "alpha", "value"),
     [
@@ -38,7 +39,6 @@ def test_a_solution_holds_the_lowest_levels_of_its_own_hamiltonian(alpha):
     np.testing.assert_allclose(np.linalg.eigvalsh(x.T @ hamiltonian @ x), lowest, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_preconditioner_cuts_the_steps():
     auto = jm.solve(nonlinear_eigenproblem(2000, 30, 10))
     plain = nonlinear_eigenproblem(2000, 30, 10, preconditioner=None)

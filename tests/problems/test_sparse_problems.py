@@ -90,6 +90,7 @@ def test_sparse_pca_means(shape, p, weight, seeds, mean, spread, sparsity):
     assert np.mean([r.x == 0 for r in results]) == pytest.approx(sparsity, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("m", "n", "p", "complex_"),
     [(30, 8, 1, False), (30, 8, 8, False), (2, 12, 4, False), (5, 1, 1, False), (6, 20, 3, True)],
@@ -153,6 +154,7 @@ def test_no_square_matrix_is_formed(problem):
     assert "101,101" not in str(jax.make_jaxpr(jm.solve)(problem))
 
 
+@pytest.mark.slow
 def test_rows_term_and_a_users_own_term():
     class Ridge(jm.Regularizer):
         def value(self, x):

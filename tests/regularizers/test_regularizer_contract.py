@@ -278,6 +278,7 @@ def distance(x, target):
     return jnp.sum((x - target) ** 2) / 2
 
 
+@pytest.mark.slow
 @rows()
 def test_default_solver_finds_the_prox_from_a_start_outside_the_domain(row):
     target = points(False)

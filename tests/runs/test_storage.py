@@ -65,6 +65,7 @@ def test_every_solver_has_a_sample():
     assert solvers | {"default"} <= {path.stem.split("-")[0] for path in SAMPLES}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*another version")
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_released_samples_resume(path):
@@ -77,6 +78,7 @@ def test_released_samples_resume(path):
     np.testing.assert_allclose(result.x, shrunk / np.linalg.norm(shrunk), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_released_sample_over_transposed_frames_resumes():
     """It holds twenty steps of the default solver on `modes()`."""
     with np.load(Path(__file__).parents[1] / "stored/format-1/frames/default-l1.npz") as stored:

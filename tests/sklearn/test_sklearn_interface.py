@@ -17,6 +17,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from jaxmanifold.sklearn import SparsePCA
 from tests.sklearn.test_sklearn import WINE, adjusted_variances, assert_orthonormal, planted
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _defaults_of_a_user():

@@ -9,6 +9,8 @@ import pytest
 import jaxmanifold as jm
 from tests import oracle
 
+pytestmark = pytest.mark.slow
+
 METHODS = {
     "ManPG": jm.ManPG(),
     "AManPG": jm.AManPG(),
@@ -36,7 +38,6 @@ FRAME = np.linalg.qr(oracle.gaussian(np.random.default_rng(0), (64, 4)))[0]
 LOWEST_MODES = 1.4239174526
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", FOR_MODES)
 def test_compressed_modes(name):
     result = jm.solve(MODES, FRAME, FOR_MODES[name])
@@ -49,7 +50,6 @@ def test_compressed_modes(name):
     assert np.mean(x == 0) > 0.8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_VARIANTS)
 def test_sparse_pca(name):
     problem = jm.problems.sparse_pca(oracle.standardised_gaussian(0, 40, 3000), 4, 2.0)
@@ -87,7 +87,7 @@ class ElasticNet(jm.Regularizer):
     ("term", "direction"),
     [
         (ElasticNet(), np.sign(SIGNS) * np.maximum(np.abs(SIGNS) - 0.5, 0)),
-        pytest.param(jm.NonNegative(), np.maximum(SIGNS, 0), marks=pytest.mark.slow),
+        (jm.NonNegative(), np.maximum(SIGNS, 0)),
     ],
     ids=["own term", "nonnegative"],
 )

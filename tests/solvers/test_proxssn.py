@@ -8,6 +8,8 @@ from sklearn.linear_model import Lasso
 import jaxmanifold as jm
 from tests import oracle
 
+pytestmark = pytest.mark.slow
+
 both = pytest.mark.parametrize(
     "solver", [jm.ProxSSN(), jm.ProxGD()], ids=lambda s: type(s).__name__
 )
@@ -66,7 +68,6 @@ def solved_oblique(solver, a, p):
     return result.value
 
 
-@pytest.mark.slow
 def test_oblique_sparse_pca():
     # The value is that of a separate NumPy solver.
     assert solved_oblique(jm.ProxSSN(), spectral_gaussian(0), 10) == pytest.approx(
@@ -76,7 +77,6 @@ def test_oblique_sparse_pca():
     solved_oblique(jm.ProxGD(), spectral_gaussian(0, 120), 3)
 
 
-@pytest.mark.slow
 @both
 def test_nonnegative_pca(solver):
     for seed in range(2):
@@ -91,7 +91,6 @@ def test_nonnegative_pca(solver):
         assert np.linalg.norm(np.where(x > 0, reduced, np.minimum(reduced, 0))) <= 1e-8
 
 
-@pytest.mark.slow
 @both
 def test_simplex_regression(solver):
     rng = np.random.default_rng(0)
@@ -108,7 +107,6 @@ def quartic_trap(x, y):
     return -0.1 * (x**2 + y**2) + 0.3 * ((x**2 + y**2) / 2) ** 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "beta", "omega", "half_width", "energy"),
     [
@@ -189,7 +187,6 @@ def test_concave_penalties_match_coordinate_descent(term, slope, solver):
     np.testing.assert_array_equal(result.x == 0, expected == 0)
 
 
-@pytest.mark.slow
 def test_rate_is_superlinear():
     """A nonsingular minimum, at which first-order steps gain a steady factor close to 1."""
     problem = jm.problems.nonnegative_pca(spectral_gaussian(1), 5)

@@ -11,6 +11,8 @@ from jaxmanifold.objective import Objective
 from jaxmanifold.solvers.base import Context
 from tests import oracle
 
+pytestmark = pytest.mark.slow
+
 
 def rayleigh(x, a):
     return jnp.real(jnp.vdot(x, a @ x))

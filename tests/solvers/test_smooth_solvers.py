@@ -9,6 +9,8 @@ import scipy.linalg
 import jaxmanifold as jm
 from tests import oracle
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = {
     "GBB": jm.GBB(),
     "AdaGBB": jm.AdaGBB(),
@@ -119,7 +121,6 @@ def ring_energy(u, k):
     return kinetic + 2.5 * len(u) / (2 * np.pi) * jnp.sum(jnp.real(u * u.conj()) ** 2)
 
 
-@pytest.mark.slow
 def test_complex_ring_in_single_precision(solver):
     angles = np.arange(16) * np.pi / 8
     start = (np.exp(1j * angles) + 0.4 + 0.2 * np.exp(2j * angles)).astype(np.complex64)
@@ -133,7 +134,6 @@ def embedded_cost(x, a, b, c):
     return trace(x["span"], a, None) - jnp.vdot(b, x["turn"]) - jnp.vdot(c, x["units"])
 
 
-@pytest.mark.slow
 def test_product_of_embedded_manifolds(solver):
     rng = np.random.default_rng(3)
     a, b, c = hermitian(rng, 6, True), np.diag([3.0, 2, -1]), rng.standard_normal((2, 4))
@@ -156,7 +156,6 @@ def curved_cost(x, a, b, c):
     return likelihood + trace(frame, a, None) + jnp.sum((low_rank.dense() - c) ** 2)
 
 
-@pytest.mark.slow
 def test_product_of_other_metrics_and_factored_points(solver):
     rng = np.random.default_rng(4)
     a, root, c = hermitian(rng, 5), rng.standard_normal((5, 8)), rng.standard_normal((6, 4))

@@ -259,6 +259,7 @@ def test_derivatives_of_the_closed_form(solver, batch):
     np.testing.assert_allclose(slopes[3], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_float32_start_with_float64_data(solver):
     for seed in range(3):
         problem = generic(solver, seed)[0]
@@ -307,6 +308,7 @@ def test_flat_space_and_a_cost_unbounded_below(solver):
         assert np.isfinite(result.x).all()
 
 
+@pytest.mark.slow
 def test_lowers_for_accelerators(solver):
     manifold = (jm.Stiefel if solver.stiefel else jm.Oblique)(12, 3)
     term = jm.L1(0.1) if solver.composite else None

@@ -11,6 +11,8 @@ import jaxmanifold as jm
 from jaxmanifold.backend import cores
 from tests import oracle
 
+pytestmark = pytest.mark.slow
+
 MANIFOLD = jm.Oblique(4, 40)
 START = np.random.default_rng(0).standard_normal((4, 40))
 
