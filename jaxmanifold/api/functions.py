@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmanifold.backend import control
 from jaxmanifold.backend.fingerprint import by_value
+from jaxmanifold.backend.programs import LIGHT
 from jaxmanifold.backend.tracing import Traced, as_written, traced
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
@@ -95,10 +96,17 @@ def varying_like_the_cost(problem: Problem, x: Tree, *parameters: Any) -> Tree:
 def detached(values: Any, waited_for: bool = True) -> Any:
     """`values`, safe from a caller who refills a NumPy array once the call has returned.
 
-    A program reads such an array in place. A plain call waits for it, and so needs no copy.
+    A program reads such an array in place. A plain call waits for it, and so needs no copy. Its
+    large arrays go to the device here, and not once for each slice.
     """
-    own = jax.device_put if waited_for and not control.is_transformed() else np.array
-    return jax.tree.map(lambda v: own(v) if isinstance(v, np.ndarray) and v.ndim else v, values)
+    plain = waited_for and not control.is_transformed()
+    own, least = (jax.device_put, LIGHT) if plain else (np.array, 0)
+    leaves, structure = jax.tree.flatten(values)
+    chosen = [isinstance(v, np.ndarray) and v.ndim and v.nbytes > least for v in leaves]
+    if not any(chosen):
+        return values
+    leaves = [own(v) if on else v for v, on in zip(leaves, chosen, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _is_foreign(node: Any) -> bool:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxmanifold.api.functions import TracedProblem
 from jaxmanifold.autodiff.closures import hoisted_objective, without_derivatives
 from jaxmanifold.autodiff.rules import differentiable
+from jaxmanifold.backend import control
 from jaxmanifold.backend.programs import UNLIMITED
 from jaxmanifold.backend.tracing import Traced
 from jaxmanifold.linalg import tree
@@ -29,7 +30,7 @@ from jaxmanifold.pytree import Struct, replace, static
 from jaxmanifold.result import Result, Stats, Status
 from jaxmanifold.runs.progress import open_step_bar, show_step
 from jaxmanifold.runs.state import RunState
-from jaxmanifold.solvers.base import RUNNING
+from jaxmanifold.solvers.base import RUNNING, TO_BEGIN
 
 
 class Call(Struct):
@@ -126,6 +127,16 @@ def continued(call: Call, stage: Stage, work: ArrayLike) -> Stage:
     task, unpack = _running_task(call, stage)
     run = replace(stage.run, work=jnp.int32(0))
     return _staged(call, stage, (review.finish if call.looks else advance)(task, run, work), unpack)
+
+
+def waiting(stage: Stage) -> Stage:
+    """Marks `stage` as a placeholder for one that has yet to begin."""
+    return replace(stage, run=replace(stage.run, status=stage.run.status * 0 + TO_BEGIN))
+
+
+def begun_or_continued(call: Call, stage: Stage, work: ArrayLike) -> Stage:
+    waits = stage.run.status == TO_BEGIN
+    return continued(call, control.cond(waits, lambda: begun(call), lambda: stage), work)
 
 
 class _Tally(Struct):

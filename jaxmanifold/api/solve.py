@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,16 +12,18 @@ from jaxmanifold.api.phases import (
     Call,
     Stage,
     begun,
+    begun_or_continued,
     continued,
     looked,
     result_of,
     solved,
     stepped,
+    waiting,
     with_solver,
     without_solver,
 )
 from jaxmanifold.backend import control
-from jaxmanifold.backend.programs import Program, compiled, program_for
+from jaxmanifold.backend.programs import LIGHT, Program, compiled, program_for
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import replace
 from jaxmanifold.result import Result
@@ -84,8 +87,8 @@ def completed(call: Call) -> Result:
         return compiled(solved, call, keep=keep)
     # A plain call runs each phase as a program of its own, compiled when it is first needed.
     call = replace(call, looks=False)
-    stage, call = compiled(begun, call, keep=keep), replace(call, start=None)
-    program = program_for(continued, call, stage, np.int32(0), keep=keep)
+    stage, program, stepping = _first_stage(call, keep)
+    call = replace(call, start=None)
     programs: dict[Any, Program] = {}
 
     def run(phase: Any, *arguments: Any) -> Any:
@@ -94,10 +97,11 @@ def completed(call: Call) -> Result:
         return programs[phase](call, *arguments)
 
     def advance(stage: Stage, work: Any) -> tuple[Stage, Array, bool]:
-        stage = program(call, stage, work)
+        stage = program(stepping, stage, work)
         return stage, stage.run.work, _status(stage) != RUNNING
 
-    while (status := _status(stage)) < 0:
+    status = RUNNING
+    while status < 0:
         if status == RUNNING:
             stage = program.in_slices(advance, stage)
         elif status == TO_LOOK:
@@ -105,7 +109,28 @@ def completed(call: Call) -> Result:
             stage = with_solver(seen, stage)
         else:
             stage = with_solver(run(stepped, seen, found), stage)
+        status = _status(stage)
     return result_of(stage)
+
+
+def _first_stage(call: Call, keep: bool) -> tuple[Stage, Program, Call]:
+    """With the program that advances it, and the form of `call` that this takes."""
+    start, opening = call.start, program_for(begun, call, keep=keep)
+    leaves = jax.tree.leaves(call)
+    placed = any(getattr(leaf, "committed", False) for leaf in leaves)
+    if placed or call.progress or sum(leaf.nbytes for leaf in jax.tree.leaves(start.x)) > LIGHT:
+        phase, stage, call = continued, opening(call), replace(call, start=None)
+    elif start.remainder is not None or start.duals is not None:
+        phase, stage = begun_or_continued, opening(call)
+        call = replace(call, start=replace(start, duals=None, remainder=None))
+    else:
+        # A second program would be a large share of a small solve's time.
+        if opening.placeholder is None:
+            shapes = opening.jitted.eval_shape(*leaves)
+            zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+            opening.placeholder = jax.device_put(waiting(zeros))
+        phase, stage = begun_or_continued, opening.placeholder
+    return stage, program_for(phase, call, stage, np.int32(0), keep=keep), call
 
 
 def _status(stage: Stage) -> int:

@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmanifold.api.phases import Call, Stage, begun, continued, result_of, solved
+from jaxmanifold.api.phases import (
+    Call,
+    Stage,
+    begun,
+    begun_or_continued,
+    result_of,
+    solved,
+    waiting,
+)
 from jaxmanifold.backend import control
 from jaxmanifold.backend.cores import core_count, map_over_cores
 from jaxmanifold.backend.programs import compiled, program_for
@@ -20,7 +28,7 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.pytree import Struct, replace, static
 from jaxmanifold.result import Result
 from jaxmanifold.runs.progress import figures_of, show_members
-from jaxmanifold.solvers.base import RUNNING, TO_BEGIN
+from jaxmanifold.solvers.base import RUNNING
 
 _MAX_UPDATES = 50  # of the progress bar, since each stops the program for a host callback
 # Members differ in their steps, and with several blocks each the cores finish together.
@@ -68,8 +76,8 @@ def swept(sweep: Sweep, on_cores: bool) -> Result:
     size = -(-total // wanted)
     blocks = [first + sweep.positions(size) for first in range(0, total, size)]
     quiet = replace(sweep, progress=False)
-    waiting = compiled(_waiting, quiet, blocks[0], keep=keep)
-    items = [(block, waiting, np.int32(0)) for block in blocks]
+    unbegun = compiled(_waiting, quiet, blocks[0], keep=keep)
+    items = [(block, unbegun, np.int32(0)) for block in blocks]
     program = program_for(_advance_all, quiet, *items[0], keep=keep)
 
     def finish(call: Callable[..., Any], item: tuple[Any, ...]) -> Stage:
@@ -83,7 +91,7 @@ def swept(sweep: Sweep, on_cores: bool) -> Result:
                 show_members(total, fresh.size, *shown)
             return stages, done, ended | (positions >= total)
 
-        return program.in_slices(advance, waiting)
+        return program.in_slices(advance, unbegun)
 
     if on_cores:
         parts = list(map_over_cores(program.jitted, (quiet,), items, finish))
@@ -105,8 +113,7 @@ def _waiting(sweep: Sweep, positions: Array) -> Stage:
     def blank(positions: Array) -> Stage:
         shapes = jax.eval_shape(lambda: begun(sweep.first_call()))
         stages = jax.tree.map(lambda s: jnp.zeros((len(positions), *s.shape), s.dtype), shapes)
-        status = jnp.full_like(stages.run.status, TO_BEGIN)
-        return replace(stages, run=replace(stages.run, status=status))
+        return waiting(stages)
 
     return _on_devices(sweep, blank)(positions)
 
@@ -130,8 +137,7 @@ def _advance_all(
         call = replace(call, start=replace(call.start, x=start)) if sweep.chained else call
         if stage is None:
             return solved(call)
-        waits = stage.run.status == TO_BEGIN
-        return continued(call, control.cond(waits, lambda: begun(call), lambda: stage), left)
+        return begun_or_continued(call, stage, left)
 
     def advance_chunk(members: Any, stages: Stage | None, start: Tree, left: Array) -> Any:
         if width > 1:

@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 PROGRAM_NAME = "jaxmanifold_program"
 UNLIMITED = 2**30
+# Up to this many bytes, handing an array to a program costs more than copying it.
+LIGHT = 2**17
 # `jit` would keep 8,192. Each holds up to 300 memory maps, of the 65,530 that Linux allows.
 _PROGRAMS_KEPT = 128
 # Long enough that slicing costs a thousandth of the time, and short enough to end unnoticed.
@@ -28,6 +30,7 @@ class Program:
             return lapack.guarded(function)(*structure.unflatten(leaves))
 
         self.jitted = jax.jit(jaxmanifold_program)
+        self.placeholder: Any = None  # for its output, where a caller wants to keep one
         self._work_per_slice = 1
 
     def __call__(self, *arguments: Any) -> Any:
