@@ -35,26 +35,30 @@ class NewtonSystem:
     """H·y = rhs, solved as (d·H·d)(y/d) = d·rhs for the d that balances H."""
 
     def __init__(
-        self, hessian: ReducedHessian, manifold: Manifold, x: Tree, like: Tree, quality: Quality
+        self, hessian: ReducedHessian, manifold: Manifold, x: Tree, residual: Tree, quality: Quality
     ) -> None:
         self._hessian, self._x, self._quality = hessian, x, quality
         uniform = scales.filled(
-            jnp.where(quality.curvature > 0, quality.curvature, 1) ** -0.5, like
+            jnp.where(quality.curvature > 0, quality.curvature, 1) ** -0.5, residual
         )
+        accuracy = safe_divide(quality.error, quality.curvature, 1.0)
 
         def respond(d: Tree, index: Array) -> Tree:
-            probe = scales.probe(manifold, x, like, hessian.reduce, index)
+            probe = scales.probe(manifold, x, residual, hessian.reduce, index)
             return scales.norms(manifold, x, hessian.product(times(d, probe)))
 
-        def balance() -> Tree:
-            d = scales.balanced(respond, like, True, quality.converged)
+        def balance() -> tuple[Tree, Array]:
+            d = scales.balanced(respond, residual, True, quality.converged)
             largest = tree.largest_entry(d)
             d = jax.tree.map(lambda leaf: jnp.where(leaf > 0, leaf, largest), d)
             spread = scales.spread(d)
             uneven = (spread > _LEAST_SPREAD[tree.real_dtype(x).name]) & jnp.isfinite(spread)
-            return tree.where(uneven, d, uniform)
+            # Entries in units of their own have no common curvature to judge the residual by.
+            own = jnp.fmin(accuracy, _inaccuracy(manifold, x, residual, d)) if free else accuracy
+            return tree.where(uneven, (d, own), (uniform, accuracy))
 
-        self._d = without_derivatives(balance) if scales.kinds(manifold, x)[0] else uniform
+        several, free = scales.kinds(manifold, x)
+        self._d, self._accuracy = without_derivatives(balance) if several else (uniform, accuracy)
 
     def solve(self, rhs: Tree, source: Tree, size: Callable[[Tree], Array]) -> Tree:
         """The shortest y with hessian(y) = rhs.
@@ -99,21 +103,29 @@ class NewtonSystem:
         hessian, d, quality, eps = self._hessian, self._d, self._quality, tree.epsilon(rhs)
         peak = tree.largest_entry(rhs)
         rhs = tree.scale(1 / peak, rhs)
-        accuracy = safe_divide(quality.error, quality.curvature, 1.0)
         solution = least_norm_solution(
             lambda u: times(d, hessian.product(times(d, u))),
             times(d, rhs),
             inner=hessian.inner,
             project=hessian.project,
-            accuracy=jnp.fmax(accuracy, 16 * eps),
+            accuracy=jnp.fmax(self._accuracy, 16 * eps),
             # Along a symmetry the curvature is up to about stationarity/size.
-            zero_eigenvalue=5 * accuracy,
+            zero_eigenvalue=5 * self._accuracy,
             noise=16 * eps * safe_divide(source_size / peak, jnp.sqrt(hessian.inner(rhs, rhs))),
             # In rounded arithmetic, an ill-conditioned system takes many times its dimension.
             max_steps=min(100 + 100 * tree.size(rhs), 100_000),
             active=quality.converged,
         )
         return tree.scale(peak, times(d, solution))
+
+
+def _inaccuracy(manifold: Manifold, x: Tree, residual: Tree, d: Tree) -> Array:
+    """The residual over the point's size in balanced units: overall, or in one curved factor."""
+    slopes = times(d, scales.norms(manifold, x, residual))
+    sizes, free = over(scales.sizes(manifold, x, residual), d), scales.free_entries(manifold, x, d)
+    overall = scales.total(manifold, x, slopes) / scales.total(manifold, x, sizes)
+    curved = jax.tree.map(lambda ratio, f: jnp.max(ratio * (1 - f)), over(slopes, sizes), free)
+    return jnp.max(jnp.stack([overall, *jax.tree.leaves(curved)])) + tree.epsilon(x)
 
 
 def _tied(values: Tree, x: Tree) -> Tree:

@@ -29,8 +29,8 @@ def smooth_velocity(objective: Hoisted, x: Tree, quality: Quality, change: Pertu
 
     drift, euclidean, riemannian = change.of(gradients)
     at = objective.evaluate(x)
-    like = manifold.riemannian_gradient(x, at.gradient)
-    system = NewtonSystem(ReducedHessian(objective, at), manifold, x, like, quality)
+    residual = manifold.riemannian_gradient(x, at.gradient)
+    system = NewtonSystem(ReducedHessian(objective, at), manifold, x, residual, quality)
     step = system.solve(riemannian, euclidean, functools.partial(manifold._ambient_norm, x))
     moved = factored.velocity(manifold, x, step)
     return jax.tree.map(lambda a, b: a - b.astype(a.dtype), drift, moved)
@@ -41,13 +41,15 @@ def prox_velocity(
 ) -> ProxPoint:
     """ẋ = Jż, plus a shift from the term's own weights."""
     x, z, t = point.x, point.argument, point.step
-    hessian = SupportHessian(objective, objective.evaluate(x), point, quality.converged)
+    at = objective.evaluate(x)
+    hessian = SupportHessian(objective, at, point, quality.converged)
     jacobian = hessian.motion
     gradient, shift = change.of(
         lambda varied: (varied.evaluate(x).gradient, varied.term.prox(z, t))
     )
     restoring = -hessian.restoring(objective.manifold._normal_part(x, shift))
     force = jacobian(gradient + hessian.response(restoring, jacobian(restoring) + shift))
-    system = NewtonSystem(hessian, objective.manifold, x, x, quality)
+    residual = jacobian(objective.manifold.to_tangent(x, at.gradient + (z - x) / t))
+    system = NewtonSystem(hessian, objective.manifold, x, residual, quality)
     dz = restoring - system.solve(hessian.project(force), force, tree.norm)
     return ProxPoint(jacobian(dz) + shift, dz, jnp.zeros_like(t))

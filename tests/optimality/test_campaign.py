@@ -23,7 +23,7 @@ def test_no_claim_is_false(family, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "dtype"), QUICK)
+@pytest.mark.parametrize(("family", "dtype"), [*QUICK, ("Curve fits", "float32")])
 def test_no_derivative_is_wrong(family, dtype):
     outcomes = [trial(family, dtype, seed) for seed in range(30)]
     assert [o for o in outcomes if o.wrong_derivative or o.false_claim] == []
