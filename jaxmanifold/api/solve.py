@@ -118,6 +118,7 @@ def _first_stage(call: Call, keep: bool) -> tuple[Stage, Program, Call]:
     start, opening = call.start, program_for(begun, call, keep=keep)
     leaves = jax.tree.leaves(call)
     placed = any(getattr(leaf, "committed", False) for leaf in leaves)
+    placed |= not jax.sharding.get_abstract_mesh().empty
     if placed or call.progress or sum(leaf.nbytes for leaf in jax.tree.leaves(start.x)) > LIGHT:
         phase, stage, call = continued, opening(call), replace(call, start=None)
     elif start.remainder is not None or start.duals is not None:

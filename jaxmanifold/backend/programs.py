@@ -23,9 +23,9 @@ _SECONDS_PER_SLICE = 0.4
 
 
 class Program:
-    """`function`, compiled for arguments of one structure and shape. It takes their leaves."""
+    """`function`, compiled for arguments of one structure and type. It takes their leaves."""
 
-    def __init__(self, function: Callable[..., Any], structure: Any, shapes: Any = None) -> None:
+    def __init__(self, function: Callable[..., Any], structure: Any, signature: Any = None) -> None:
         def jaxmanifold_program(*leaves: Any) -> Any:
             return lapack.guarded(function)(*structure.unflatten(leaves))
 
@@ -59,8 +59,9 @@ _kept_program = functools.lru_cache(_PROGRAMS_KEPT)(Program)
 
 def program_for(function: Callable[..., Any], *arguments: Any, keep: bool = True) -> Program:
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-    return (_kept_program if keep else Program)(function, structure, shapes)
+    types = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
+    signature = jax.dtypes.canonicalize_dtype(float), *types
+    return (_kept_program if keep else Program)(function, structure, signature)
 
 
 def compiled(function: Callable[..., T], *arguments: Any, keep: bool = True) -> T:
