@@ -48,32 +48,40 @@ class _Formed(Struct):
 
 
 class _Factored(Struct):
-    """For a wide A.
+    """For a wide A, held in one layout or both.
 
     On CPU a thin product takes half the time with the thin factor on the left, and with the
     transpose of A stored too.
     """
 
-    a: Array | None
-    a_adjoint: Array
+    a: Any
+    transpose: Any
 
     def times(self, x: Array, factor: float = 1) -> Array:
-        conjugate = self.a_adjoint.T if self.a is None else jnp.conj(self.a)
-        return matmul(*promoted(factor * self._scores(x), conjugate)).T
+        return matmul(*promoted(factor * self._scores(x), jnp.conj(self._wide))).T
 
     def energy(self, x: Array) -> Array:
         return jnp.sum(abs_squared(self._scores(x)))
 
     def diagonal(self) -> Array:
-        return jnp.sum(abs_squared(self.a_adjoint), axis=1)
+        return jnp.sum(abs_squared(self._tall), axis=1)
 
     def axes(self, p: int) -> Array:
-        right = matmul(self.a_adjoint, _leading_eigenvectors(_square(self.a_adjoint), p))
+        tall = jnp.conj(self._tall)
+        right = matmul(tall, _leading_eigenvectors(_square(tall), p))
         # QR normalises, and completes the frame where A has fewer than p directions.
         return q_factor(jnp.pad(right, ((0, 0), (0, p - right.shape[1]))))
 
     def _scores(self, x: Array) -> Array:
-        return matmul(*promoted(x.T, jnp.conj(self.a_adjoint)))
+        return matmul(*promoted(x.T, self._tall))
+
+    @property
+    def _wide(self) -> Array:
+        return self.transpose.T if self.a is None else self.a
+
+    @property
+    def _tall(self) -> Array:
+        return self.a.T if self.transpose is None else self.transpose
 
 
 class _Sparse(Struct):
@@ -174,9 +182,10 @@ def _dense_gram(a: Any) -> Gram:
     # A product costs n²p through the Gram matrix, and 2mnp through A.
     if a.shape[1] <= 2 * len(a):
         return _Formed(_square(floating(a)))
-    # Transposing before the transfer spares a NumPy array one copy.
-    a_adjoint = floating(a.T.conj() if jnp.iscomplexobj(a) else a.T)
-    return _Factored(floating(a) if a.size <= _MOST_ENTRIES_KEPT_TWICE else None, a_adjoint)
+    if a.size <= _MOST_ENTRIES_KEPT_TWICE:
+        return _Factored(floating(a), floating(a.T))
+    # A JAX array needs no copy at all. A NumPy one does, and the transpose is the faster layout.
+    return _Factored(floating(a), None) if isinstance(a, Array) else _Factored(None, floating(a.T))
 
 
 @jax.jit

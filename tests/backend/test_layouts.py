@@ -85,7 +85,7 @@ def square_by_vjp(y, two):
     [
         (square_by_jvp, contextlib.nullcontext),
         (square_by_vjp, contextlib.nullcontext),
-        (lambda y, two: jax.lax.map(lambda y: square_by_jvp(y, two), y), contextlib.nullcontext),
+        (lambda y, two: jax.lax.map(lambda y: square_by_jvp(y, 2.0), y), contextlib.nullcontext),
         (lambda y, two: y**2, jax.disable_jit),
         (lambda y, two: y**2, jax.checking_leaks),
     ],
@@ -115,11 +115,16 @@ def test_several_inner_products_at_once():
     np.testing.assert_allclose(jax.jit(tree.inners)((u, v), (v, v)), expected, rtol=1e-13)
 
 
-def test_a_large_data_matrix_is_kept_once(monkeypatch):
+@pytest.mark.parametrize("held", [np.asarray, jnp.asarray])
+def test_a_large_data_matrix_is_kept_once(monkeypatch, held):
     monkeypatch.setattr(_gram, "_MOST_ENTRIES_KEPT_TWICE", 0)
     a, x = draw(0, 5, 16), draw(1, 16, 3)
-    problem = jm.problems.sparse_pca(a, 3, 0.1)
-    assert sum(leaf.size for leaf in jax.tree.leaves(problem.args)) == a.size
+    problem = jm.problems.sparse_pca(given := held(a), 3, 0.1)
+    (kept,) = jax.tree.leaves(problem.args)
+    assert kept.size == a.size
+    assert (kept is given) == (held is jnp.asarray)
+    leading = np.linalg.svd(a)[1][:3]
+    np.testing.assert_allclose(np.linalg.norm(a @ np.asarray(problem.start), axis=0), leading)
     np.testing.assert_allclose(
         Objective.of(problem).evaluate(x).gradient, -2 * a.conj().T @ a @ x, rtol=1e-12
     )
