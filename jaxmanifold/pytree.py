@@ -1,9 +1,10 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+import operator
 import types
-from collections.abc import Iterable
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,8 @@ class Struct(_Dataclass):
     passed, never JAX's placeholders.
     """
 
+    _checked_fields: ClassVar[list[dataclasses.Field[Any]]]
+
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         super().__init_subclass__()
         dataclasses.dataclass(frozen=True, kw_only=kw_only)(cls)
@@ -45,10 +48,14 @@ class Struct(_Dataclass):
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+        # A plain call flattens some eighty of these, so each lookup counts.
+        children_of, statics_of = _getter(traced), _getter(fixed)
+        cls._checked_fields = [
+            f for f in fields if f.metadata.get("choices") or "range" in f.metadata
+        ]
 
-        def flatten(node: Struct) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(node)
-            return [values[name] for name in traced], tuple(values[name] for name in fixed)
+        def flatten(node: Struct) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+            return children_of(node.__dict__), statics_of(node.__dict__)
 
         def flatten_with_keys(node: Struct) -> tuple[list[Any], tuple[Any, ...]]:
             children, statics = flatten(node)
@@ -62,7 +69,7 @@ class Struct(_Dataclass):
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
+        for field in self._checked_fields:
             name, value = f"{type(self).__name__}'s {field.name}", getattr(self, field.name)
             if field.metadata.get("choices"):
                 checks.choice(name, value, field.metadata["choices"])
@@ -72,6 +79,13 @@ class Struct(_Dataclass):
     def _set(self, **values: Any) -> None:
         """For constructors only: store the checked form of a field."""
         vars(self).update(values)
+
+
+def _getter(names: list[str]) -> Callable[[dict[str, Any]], tuple[Any, ...]]:
+    """`itemgetter`, which gives a tuple only for several names."""
+    if len(names) > 1:
+        return operator.itemgetter(*names)
+    return (lambda values: (values[names[0]],)) if names else lambda _: ()
 
 
 StructT = TypeVar("StructT", bound=Struct)

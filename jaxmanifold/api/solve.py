@@ -126,11 +126,14 @@ def _first_stage(call: Call, keep: bool) -> tuple[Stage, Program, Call]:
         call = replace(call, start=replace(start, duals=None, remainder=None))
     else:
         # A second program would be a large share of a small solve's time.
-        if opening.placeholder is None:
+        if opening.shortcut is None:
             shapes = opening.jitted.eval_shape(*leaves)
             zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-            opening.placeholder = jax.device_put(waiting(zeros))
-        phase, stage = begun_or_continued, opening.placeholder
+            stage = jax.device_put(waiting(zeros))
+            program = program_for(begun_or_continued, call, stage, np.int32(0), keep=keep)
+            opening.shortcut = stage, program
+        stage, program = opening.shortcut
+        return stage, program, call
     return stage, program_for(phase, call, stage, np.int32(0), keep=keep), call
 
 

@@ -30,7 +30,9 @@ class Program:
             return lapack.guarded(function)(*structure.unflatten(leaves))
 
         self.jitted = jax.jit(jaxmanifold_program)
-        self.placeholder: Any = None  # for its output, where a caller wants to keep one
+        # For a program that starts a solve: a blank of its output, and the program that takes that
+        # blank, and both starts and steps.
+        self.shortcut: Any = None
         self._work_per_slice = 1
 
     def __call__(self, *arguments: Any) -> Any:

@@ -58,7 +58,7 @@ def test_new_lambdas_share_a_program_and_leave_memory_level(compilations):
 def test_only_the_latest_programs_are_kept():
     def count():
         gc.collect()
-        return sum(isinstance(item, programs.Program) for item in gc.get_objects())
+        return sum(type(item) is programs.Program for item in gc.get_objects())
 
     for size in range(200):
         programs.program_for(jnp.sin, np.ones(size))
