@@ -16,11 +16,13 @@ from jaxmanifold.api.functions import detached
 from jaxmanifold.api.phases import Call
 from jaxmanifold.api.solve import MAX_STEPS
 from jaxmanifold.api.sweep import Sweep, first_of, swept
+from jaxmanifold.api.turns import filling_width
 from jaxmanifold.backend import control
 from jaxmanifold.backend.cores import core_count
 from jaxmanifold.backend.tracing import Traced, as_written, traced
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.problem import Problem
+from jaxmanifold.pytree import replace
 from jaxmanifold.result import Result
 from jaxmanifold.runs.progress import check_available
 from jaxmanifold.solvers.base import Solver
@@ -53,8 +55,9 @@ def solve_many(
         make_problem: `make_problem(one_slice_of_data)`, or a `Problem` that all members share.
         data: An array, or a pytree of arrays.
         batch_size: How many members a device advances together, which bounds the working memory.
-            By default all of them on accelerators. On CPU one at a time is fastest, and a plain
-            call gives one to each core.
+            Members take turns in that batch until they finish. On an accelerator the default is
+            as many as keep it busy. On CPU one at a time is fastest, and a plain call gives one
+            to each core.
         devices: The devices to divide the members among. By default those that the inputs are
             placed on; all local ones if the inputs are not placed; one under a transformation
             or `jax.set_mesh`.
@@ -81,6 +84,9 @@ def solve_many(
     enter = _entry(make_problem, shared, members, stop, history)
     devices = devices if len(devices) > 1 else ()
     sweep = Sweep(enter, shared, members, batch_size, devices, False, progress)
+    if batch_size is None:
+        first = jax.eval_shape(lambda: (sweep.first_call(), first_of(members)))
+        sweep = replace(sweep, batch_size=filling_width(*first))
     return swept(detached(sweep), on_cores)
 
 

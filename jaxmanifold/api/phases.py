@@ -206,6 +206,10 @@ def result_of(stage: Stage) -> Result:
 def solved(call: Call) -> Result:
     """The whole solve as one program, with derivatives."""
     result = without_derivatives(lambda: result_of(continued(call, begun(call), UNLIMITED)))
+    return with_derivatives(call, result)
+
+
+def with_derivatives(call: Call, result: Result) -> Result:
     task, pack, unpack = _task(call)
     x, report = pack(result.x), result.state.remainder.report
     objective = hoisted_objective(task.objective, lambda y: cost_value(call.problem, unpack(y)), x)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmanifold.api import turns
 from jaxmanifold.api.phases import (
     Call,
     Stage,
@@ -50,13 +51,29 @@ class Sweep(Struct):
         return len(jax.tree.leaves(self.members)[0])
 
     def first_call(self) -> Call:
-        return self.enter(self.shared, first_of(self.members))
+        return self.call_of(first_of(self.members))
+
+    def call_of(self, member: Any) -> Call:
+        return self.enter(self.shared, member)
+
+    def members_at(self, positions: Any) -> Any:
+        """Copies of the last member fill up the chunks."""
+        if len(positions) == self.total:
+            return self.members
+        return jax.tree.map(lambda leaf: leaf[jnp.minimum(positions, self.total - 1)], self.members)
 
     def chunks(self, count: int) -> tuple[int, int]:
         """How many chunks each device takes in turn, and their width. Even ones share a program."""
         per_device = -(-count // max(len(self.devices), 1))
         chunks = -(-per_device // min(self.batch_size or per_device, per_device))
         return chunks, -(-per_device // chunks)
+
+    def takes_turns(self, count: int) -> bool:
+        """Whether a device has more members than it advances together, and those are several.
+
+        A bar that is drawn from within the program needs the members to end in order.
+        """
+        return min(self.chunks(count)) > 1 and not self.progress
 
     def positions(self, count: int) -> np.ndarray:
         """Of `count` members, and of as many more as fill up the chunks."""
@@ -76,7 +93,7 @@ def swept(sweep: Sweep, on_cores: bool) -> Result:
     size = -(-total // wanted)
     blocks = [first + sweep.positions(size) for first in range(0, total, size)]
     quiet = replace(sweep, progress=False)
-    unbegun = compiled(_waiting, quiet, blocks[0], keep=keep)
+    unbegun = compiled(_first_stages, quiet, blocks[0], keep=keep)
     items = [(block, unbegun, np.int32(0)) for block in blocks]
     program = program_for(_advance_all, quiet, *items[0], keep=keep)
 
@@ -109,7 +126,11 @@ def _joined(parts: list[Any], total: int) -> Any:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:total], *parts)
 
 
-def _waiting(sweep: Sweep, positions: Array) -> Stage:
+def _first_stages(sweep: Sweep, positions: Array) -> Stage:
+    if sweep.takes_turns(len(positions)):
+        begin = functools.partial(turns.begun_all, sweep.call_of, sweep.chunks(len(positions))[1])
+        return _on_devices(sweep, begin)(sweep.members_at(positions))
+
     def blank(positions: Array) -> Stage:
         shapes = jax.eval_shape(lambda: begun(sweep.first_call()))
         stages = jax.tree.map(lambda s: jnp.zeros((len(positions), *s.shape), s.dtype), shapes)
@@ -129,11 +150,10 @@ def _advance_all(
 
     Without `stages`, the members' results, with derivatives.
     """
-    total = sweep.total
     chunks, width = sweep.chunks(len(positions))
 
     def advance_one(member: Any, stage: Stage | None, start: Tree, left: Array) -> Any:
-        call = sweep.enter(sweep.shared, member)
+        call = sweep.call_of(member)
         call = replace(call, start=replace(call.start, x=start)) if sweep.chained else call
         if stage is None:
             return solved(call)
@@ -171,11 +191,14 @@ def _advance_all(
         ends = jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:]), ends)
         return ends, (work - left)[None]
 
-    members = sweep.members
-    if len(positions) != total:
-        # Copies of the last member fill up the chunks.
-        members = jax.tree.map(lambda leaf: leaf[jnp.minimum(positions, total - 1)], members)
-    return _on_devices(sweep, advance_shard)(members, stages, positions < total)
+    def advance_in_turns(members: Any, stages: Stage | None, genuine: Array) -> tuple[Any, Array]:
+        if stages is None:
+            return turns.solved_all(sweep.call_of, width, members, genuine), jnp.zeros(1, jnp.int32)
+        stages, left = turns.advanced(sweep.call_of, width, members, stages, genuine, work)
+        return stages, (work - left)[None]
+
+    advance = advance_in_turns if sweep.takes_turns(len(positions)) else advance_shard
+    return _on_devices(sweep, advance)(sweep.members_at(positions), stages, positions < sweep.total)
 
 
 def _on_devices(sweep: Sweep, function: Callable[..., Any]) -> Callable[..., Any]:

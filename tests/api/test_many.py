@@ -7,6 +7,7 @@ import pytest
 
 import jaxmanifold as jm
 from jaxmanifold import Status
+from jaxmanifold.api import turns
 from tests import oracle
 
 A = oracle.standardised_gaussian(0, 10, 30)
@@ -68,9 +69,43 @@ def test_batch_size_bounds_memory():
     assert working_bytes(4) < working_bytes(64) / 4
 
 
-def test_gradient_through_a_batch():
-    data = matrices(3)
-    gradient = jax.grad(lambda data: jm.solve_many(eigenproblem, data, tol=1e-9).value.sum())(data)
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_finished_members_make_room_and_wait_for_no_slow_one(transform):
+    batches = []
+
+    def make(top):
+        def cost(x):
+            # It reads no member's value, so it runs once for a batch.
+            jax.debug.callback(lambda: batches.append(None))
+            return jnp.sum(top ** jnp.linspace(0, 1, 100) * x**2)
+
+        return jm.Problem(jm.Sphere(100), cost, start=np.ones(100))
+
+    tops = np.tile([1e4, 10, 10, 10], 4)
+    results = transform(lambda tops: jm.solve_many(make, tops, tol=1e-7, batch_size=4))(tops)
+    np.testing.assert_allclose(results.value, 1)
+    jax.effects_barrier()
+    slowest, quick = results.steps.max(), results.steps.min()
+    assert slowest > 10 * quick
+    # Four batches in their given order would each run as long as a slow member.
+    assert slowest < len(batches) < 2 * slowest
+
+
+def test_the_default_width_on_an_accelerator_is_what_keeps_it_busy(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(turns, "_ENTRIES_THAT_FILL_A_DEVICE", 12)
+    widths, advanced = [], turns.advanced
+    monkeypatch.setattr(turns, "advanced", lambda *a: widths.append(a[1]) or advanced(*a))
+    data = matrices(7)
+    results = jm.solve_many(eigenproblem, data, tol=1e-9, devices=[])
+    np.testing.assert_allclose(results.value, np.linalg.eigvalsh(data)[:, 0])
+    assert widths == [2]
+
+
+@pytest.mark.parametrize("batch_size", [None, 2])
+def test_gradient_through_a_batch(batch_size):
+    data, options = matrices(3), {"tol": 1e-9, "batch_size": batch_size}
+    gradient = jax.grad(lambda data: jm.solve_many(eigenproblem, data, **options).value.sum())(data)
     lowest = np.linalg.eigh(data)[1][:, :, 0]
     np.testing.assert_allclose(gradient, np.einsum("ki,kj->kij", lowest, lowest), atol=1e-7)
 
