@@ -10,11 +10,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+
+# Half a burst is wasted at the end of a loop: 4% of a solve of 100 steps.
+_BURST = 8
 
 
 def is_transformed() -> bool:
@@ -74,6 +78,27 @@ def while_loop(unfinished: Callable[[T], ArrayLike], body: Callable[[T], T], sta
         return widened(body(last), jax.tree.map(lambda _: turns, last))
 
     return lax.while_loop(unfinished, *_stable(step, start))
+
+
+def in_bursts_on_accelerators(
+    unfinished: Callable[[T], ArrayLike], body: Callable[[T], T], start: T
+) -> T:
+    """`while_loop` for a device that sends each test of `unfinished` to the host.
+
+    It tests once for several turns, and throws away those that were not wanted. On CPU it returns
+    `start` unchanged, so an ordinary loop must follow it.
+    """
+
+    def turn(last: T, _: Any) -> tuple[T, None]:
+        wanted = unfinished(last)
+        return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), body(last), last), None
+
+    @jax.jit
+    def bursts() -> T:
+        return while_loop(unfinished, lambda last: scan(turn, last, np.arange(_BURST))[0], start)
+
+    unmoved = widened(start, jax.eval_shape(bursts)) if in_shard_map() else start
+    return lax.platform_dependent(cpu=lambda: unmoved, default=bursts)
 
 
 def fori_loop(count: ArrayLike, body: Callable[[Any, T], T], start: T) -> T:

@@ -70,6 +70,29 @@ def unit_scale_polar(a: Array) -> Array:
     )[0]
 
 
+def close_polar(a: Array, fallback: Array) -> tuple[Array, Array]:
+    """The polar factor with no loop, or else `fallback`, and whether it is the factor.
+
+    It is, to rounding, if the squared singular values lie within 0.3 and 1.7 times their mean.
+    Each of three rounds takes the series of (I + E)^(-1/2) up to E⁴, and leaves about E⁵/2.
+    """
+    wide = a.shape[0] < a.shape[1]
+    gram = matmul(a, adjoint(a)) if wide else matmul(adjoint(a), a)
+    identity, mean = identity_like(gram), jnp.real(jnp.trace(gram)) / len(gram)
+
+    gram = gram / mean
+    factors: list[Array] = []
+    for _ in range(3):
+        gram = matmul(factors[-1], gram, factors[-1]) if factors else gram
+        error = gram - identity
+        square = matmul(error, error)
+        tail = 3 / 8 * identity - 5 / 16 * error + 35 / 128 * square
+        factors.append(identity - error / 2 + matmul(square, tail))
+    whitener = matmul(*factors) * lax.rsqrt(mean)
+    close = tree.inner(error, error) <= (2 * tree.epsilon(a)) ** (2 / 5)
+    return jnp.where(close, matmul(whitener, a) if wide else matmul(a, whitener), fallback), close
+
+
 def polar_step(x: Array, v: Array) -> Array:
     """The polar factor of an orthonormal `x` plus a tangent `v` of any length."""
     return unit_scale_polar(x + shortened(v))

@@ -69,9 +69,9 @@ def total(terms: Tree) -> Array:
 
 
 def _real_dot(a: Array, b: Array) -> Array:
-    # On CPU a short dot compiles and runs faster than a sum, and a long sum faster than a dot.
+    # On CPU a sum is one kernel if it is long, or if no axis exceeds 32. Between, a dot is faster.
     # `vdot` would flatten, which gathers a sharded array.
-    if jnp.size(a) < 4096:
+    if jnp.size(a) < 4096 and max(jnp.shape(a), default=0) > 32:
         return jnp.real(jnp.tensordot(jnp.conj(a), b, jnp.ndim(a), precision="highest"))
     return jnp.sum(jnp.real(jnp.conj(a) * b))
 

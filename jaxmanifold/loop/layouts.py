@@ -5,7 +5,7 @@ the transposes, a proximal step takes about a third less time.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,18 @@ from jax import Array, lax
 from jaxmanifold.backend.thin_products import with_thin_products
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
-from jaxmanifold.linalg.polar import unit_scale_polar
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.polar import close_polar
+from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.stiefel import Frames
 from jaxmanifold.objective import Objective
+from jaxmanifold.optimality.polish import polish
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.solvers.base import Context, Solver, State
 from jaxmanifold.solvers.parts.loop import Stretch, iterate
+
+T = TypeVar("T")
 
 
 def laid_out_objective(problem: Problem, x: Tree) -> Objective[Any]:
@@ -58,6 +61,22 @@ def laid_out_iterate(
 
         return turn(iterate(solver, objective, turn(state), context, stop=stop and stops, **limits))
 
+    return _laid_out(solver, objective, run)
+
+
+def laid_out_polish(
+    solver: Solver[Any], objective: Objective[Any], *arguments: Any
+) -> tuple[Array, Array]:
+    """`polish`. In the solver's layout it shares its kernels with the solver's Newton steps."""
+    return _laid_out(
+        solver, objective, lambda own, turn: turn(polish(own.manifold, own.term, *turn(arguments)))
+    )
+
+
+def _laid_out(
+    solver: Solver[Any], objective: Objective[Any], run: Callable[[Objective[Any], Operator], T]
+) -> T:
+    """`run(objective, turn)`, where `turn` takes arrays to the objective's layout, and back."""
     frames, term = objective.manifold, objective.term
     tall = frames._offers(Frames) and frames.shape[0] > frames.shape[1]
     if not (tall and solver._runs_transposed):
@@ -65,7 +84,7 @@ def laid_out_iterate(
 
     def turn(values: Any) -> Any:
         shapes = frames.shape, frames.shape[::-1]
-        return jax.tree.map(lambda leaf: leaf.T if leaf.shape in shapes else leaf, values)
+        return jax.tree.map(lambda leaf: leaf.T if jnp.shape(leaf) in shapes else leaf, values)
 
     # An entrywise term with scalar weights is its own transpose, and compiles to fewer copies.
     own = term._homogeneous and not any(map(jnp.ndim, jax.tree.leaves(term)))
@@ -83,8 +102,8 @@ class _Rows(Struct):
     frames: Frames
     _embedded = True
 
-    def _project_nearby(self, y: Array) -> Array:
-        return unit_scale_polar(y)
+    def _project_close(self, y: Array, x: Array) -> tuple[Array, Array]:
+        return close_polar(y, x)
 
     def _normal_part(self, x: Array, v: Array) -> Array:
         return self.frames._normal_part(x.T, v.T)
@@ -92,8 +111,17 @@ class _Rows(Struct):
     def _normal(self, x: Array, multiplier: Array) -> Array:
         return matmul(jnp.conj(multiplier), x)
 
+    def _violation(self, x: Array) -> Array:
+        return self.frames._violation(x.T)
+
+    def feasibility(self, x: Array) -> Array:
+        return self.frames.feasibility(x.T)
+
     def _extent(self, x: Array) -> float:
         return self.frames._extent(x.T)
+
+    def _rounding(self, x: Array) -> float:
+        return self.frames._rounding(x.T)
 
 
 class _Turned(Struct):

@@ -13,7 +13,7 @@ from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.loop.history import record, steps_to_next_record
-from jaxmanifold.loop.layouts import laid_out_iterate
+from jaxmanifold.loop.layouts import laid_out_iterate, laid_out_polish
 from jaxmanifold.loop.termination import (
     Monitor,
     Progress,
@@ -155,6 +155,7 @@ def _measure(task: Task, run: Run, decisive: Array, active: Array) -> Report:
         task.tolerance,
         curvature=run.monitor.curvature,
         as_given=run.opening,
+        polish=functools.partial(laid_out_polish, task.solver, objective),
         polishing=decisive & ~run.opening,
         active=active & (run.opening | decisive | (run.steps_to_update is not None)),
     )

@@ -2,6 +2,7 @@
 
 import abc
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmanifold.linalg import tree
@@ -46,6 +47,10 @@ class Constrained(ArrayManifold):
     def _project_nearby(self, y: Array) -> Array:
         """`project` for an argument of about a point's size."""
         return self.project(y)
+
+    def _project_close(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """`project` at a fixed cost, and whether that reaches `y`. If not, the point `x`."""
+        return self._project_nearby(y), jnp.bool_(True)
 
     def to_tangent(self, x: Array, v: Array) -> Array:
         return v - self._normal(x, self._normal_part(x, v))

@@ -9,8 +9,9 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, identity_like, matmul, q_factor, sym
 from jaxmanifold.linalg.expm import expm
 from jaxmanifold.linalg.lyapunov import solve_lyapunov
-from jaxmanifold.linalg.polar import polar, polar_step, shortened, unit_scale_polar
-from jaxmanifold.manifolds.base import gaussian
+from jaxmanifold.linalg.polar import close_polar, polar, polar_step, shortened, unit_scale_polar
+from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.base import Manifold, gaussian
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.pytree import static
 
@@ -88,11 +89,23 @@ class Frames(Constrained):
     def _project_nearby(self, y: Array) -> Array:
         return unit_scale_polar(y)
 
+    def _project_close(self, y: Array, x: Array) -> tuple[Array, Array]:
+        return close_polar(y, x)
+
     def _unproject(self, x: Array, y: Array) -> Array:
         # X + V = Y(I + S). Solving for the small S, not for I + S, keeps short steps accurate.
         gap = y - x
         stretch = solve_lyapunov(matmul(adjoint(x), y), -2 * self._normal_part(x, gap))
         return gap + matmul(y, stretch)
+
+
+def retract_closely(manifold: Manifold, x: Tree, v: Tree) -> tuple[Tree, Array]:
+    """`retract`, and whether it got there. On frames it has no loop, and a limited reach."""
+    # A caller's subclass may have a retraction of its own.
+    ours = type(manifold).retract in (Frames.retract, Stiefel.retract)
+    if ours and getattr(manifold, "retraction", "polar") == "polar":
+        return close_polar(x + v, x)
+    return manifold.retract(x, v), jnp.bool_(True)
 
 
 def gram_rounding(x: Array) -> float:

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
+from jaxmanifold.manifolds.stiefel import retract_closely
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.optimality.certificate import careful_norm, tangent_residual
 
@@ -38,11 +39,12 @@ def typical_curvature(
 
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         probes = carry[1]
-        y = manifold.retract(x, tree.scale(length * 0.125 ** probes.astype(dtype), direction))
+        v = tree.scale(length * 0.125 ** probes.astype(dtype), direction)
+        y, reached = retract_closely(manifold, x, v)
         near = objective.evaluate(y)
         there = tangent_residual(manifold, near, subgradient)
         change = careful_norm(manifold, y, tree.subtract(there, manifold.transport(x, y, here)))
-        return jnp.where(jnp.isfinite(near.value), change / length, jnp.nan), probes + 1
+        return jnp.where(reached & jnp.isfinite(near.value), change / length, jnp.nan), probes + 1
 
     dtype = tree.real_dtype(x)
     active = active & jnp.isfinite(evaluation.value) & tree.all_finite(direction)

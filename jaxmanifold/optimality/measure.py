@@ -1,5 +1,7 @@
 """Measuring a point afresh. Only this decides convergence; no solver's own figures do."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +18,6 @@ from jaxmanifold.optimality.certificate import (
     without_dust,
 )
 from jaxmanifold.optimality.curvature import first_step, typical_curvature
-from jaxmanifold.optimality.polish import polish
 from jaxmanifold.pytree import Struct
 
 # The accuracy in x, relative to its size, at typical curvature, at which `tol=None` looks closer.
@@ -106,6 +107,7 @@ def measure(
     *,
     curvature: Array,
     as_given: Array,
+    polish: Callable[[Array, Array, Array, Array], tuple[Array, Array]],
     polishing: Array,
     active: Array,
 ) -> Report:
@@ -121,7 +123,7 @@ def measure(
     settled, subgradient = settle(term, x, subgradient, step)
     certifiable = ~as_given | jnp.all(settled == x)
     raw = jnp.where(as_given, x, settled), subgradient
-    polished = polish(manifold, term, *raw, step, active & polishing)
+    polished = polish(*raw, step, active & polishing)
 
     # Polishing can cost a degenerate point its certificate; the prox point then gets a turn.
     def assess_next(carry: tuple[Report, Array]) -> tuple[Report, Array]:

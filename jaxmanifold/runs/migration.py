@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 
 from jaxmanifold.loop.termination import Review
+from jaxmanifold.solvers.parts.backtracking import Search
 
 Arrays = dict[str, np.ndarray]
 
@@ -22,8 +24,7 @@ _DEFAULTS = {"GramGBB": "GBB", "RestartedProxGradient": "RestartedProxGradient"}
 def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tuple[Any, Arrays]:
     """Format 1 held the private state under "run", and did not escape the dots in a key."""
     unescaped = {
-        name: jax.tree_util.keystr(path, simple=True, separator=".")
-        for name, path in point_paths.items()
+        name: keystr(path, simple=True, separator=".") for name, path in point_paths.items()
     }
     if len(set(unescaped.values())) < len(unescaped):
         raise ValueError(
@@ -49,9 +50,21 @@ def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tupl
     arrays |= {
         f"x.{new}": old[f"x.{plain}"] for new, plain in unescaped.items() if f"x.{plain}" in old
     }
-    if "run.report.value" in old:
-        review = vars(Review.start(0, np.ones_like(old["run.report.value"])))
-        arrays |= {f"remainder.review.{name}": np.asarray(value) for name, value in review.items()}
     solver = header["solver"]
+    if "run.report.value" in old:
+        with jax.ensure_compile_time_eval():
+            arrays |= _later_fields(solver, old)
     changes = {"solver": _DEFAULTS.get(solver, solver), "default": solver in _DEFAULTS}
     return {**header, **changes, "versions": [1, 1]}, arrays
+
+
+def _later_fields(solver: str, old: Arrays) -> Arrays:
+    """What format 1 lacked, as it is at a start."""
+    own: dict[str, Any] = {}
+    if solver == "RestartedProxGradient":
+        own = {"lagging": np.zeros_like(old["run.report.value"])}
+    elif solver == "GramGBB" and "run.solver_state.length" in old:
+        own = {"search": Search.unbegun(old["run.solver_state.length"])}
+    review = Review.start(0, np.ones_like(old["run.report.value"]))
+    leaves = jax.tree.leaves_with_path({"remainder": {"review": review, "solver_state": own}})
+    return {keystr(path, simple=True, separator="."): np.asarray(leaf) for path, leaf in leaves}

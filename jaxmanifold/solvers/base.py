@@ -88,3 +88,15 @@ class Solver(Struct, abc.ABC, Generic[StateT]):
     @abc.abstractmethod
     def _step(self, objective: Objective, state: StateT, context: Context) -> StateT:
         """One iteration. It never moves to a point where the cost is not finite."""
+
+
+class Recovering(Solver[StateT]):
+    """A solver with a cheap step, which can ask for an iterative solve to go before it."""
+
+    @abc.abstractmethod
+    def _needs_care(self, state: StateT) -> Array:
+        """Whether the next step needs that solve."""
+
+    @abc.abstractmethod
+    def _prepared(self, objective: Objective, state: StateT, context: Context) -> StateT:
+        """`state` after that solve, which an inactive `context` skips."""

@@ -239,7 +239,7 @@ def test_a_number_for_tol_compiles_no_look():
             .count("while")
         )
 
-    assert loops(1e-6) == 4 < loops(None)
+    assert loops(1e-6) == 3 < loops(None)
 
 
 @pytest.mark.slow

@@ -88,6 +88,13 @@ def test_a_released_sample_over_transposed_frames_resumes():
     assert result.value == pytest.approx(float(jm.solve(modes(), tol=1e-6).value), abs=1e-9)
 
 
+def test_a_released_sample_resumes_whole_under_jit():
+    with np.load(Path(__file__).parents[1] / "stored/format-1/default-l1.npz") as stored:
+        x = jax.jit(lambda: jm.solve(sample_problem(True), state=stored, tol=1e-10).x)()
+    shrunk = np.sign(V) * np.maximum(np.abs(V) - 0.5, 0)
+    np.testing.assert_allclose(x, shrunk / np.linalg.norm(shrunk), atol=1e-9)
+
+
 def test_a_state_that_does_not_fit_is_refused():
     smooth = sample_problem(False)
     state = jm.solve(smooth, START, max_steps=2).state

@@ -11,6 +11,10 @@ below the cost's Lipschitz constant. Successive gradients reveal it for free, bu
 direction of travel. So the length creeps up until a stiff mode starts to grow and shows in that
 figure; it then drops well inside the stable range, and creeps more slowly. A step that proves far
 too long, or leaves the cost's domain, is taken back.
+
+So that a step needs no inner loop, one sweep corrects the multiplier, and the projection has a
+fixed degree; a step beyond its reach is taken back too. If the sweeps fall behind for long,
+Newton's method finds the multiplier before each step, for the rest of the run.
 """
 
 import jax.numpy as jnp
@@ -19,12 +23,15 @@ from jax import Array
 from jaxmanifold.linalg import tree
 from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.optimality.curvature import first_step
+from jaxmanifold.proximal.sweep import swept_prox
 from jaxmanifold.proximal.tangent import tangent_prox
+from jaxmanifold.pytree import replace
 from jaxmanifold.result import Status
-from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.base import RUNNING, Context, Recovering
 from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState, start_fields
 
-_LOOSE, _TIGHT, _STEPS_TO_HALVE_THEM = 0.7, 0.1, 1000  # see `_inexactness`
+# In steps. Sweeps that lag for fewer mostly catch up, at a tenth of the cost of Newton's method.
+_PATIENCE = 200
 # The share of the momentum that moves the base point.
 _LOOK_AHEAD = 0.77
 # step·curvature after a drop. Full momentum is stable below 4/(1 + 2·look-ahead), but the curvature
@@ -43,9 +50,10 @@ class RestartedState(CompositeState):
     growth: Array
     momentum: Array  # 1 at rest, and one more with each step since
     rejections: Array  # in a row
+    lagging: Array  # see `_lagging`
 
 
-class RestartedProxGradient(CompositeSolver[RestartedState]):
+class RestartedProxGradient(CompositeSolver[RestartedState], Recovering[RestartedState]):
     """It has no options, and is not exported, so that the default is free to change."""
 
     _runs_transposed = True
@@ -62,6 +70,8 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
             growth=jnp.full_like(start.value, _FASTEST_GROWTH),
             momentum=jnp.ones_like(start.value),
             rejections=jnp.int32(0),
+            # A subproblem is too short for patience.
+            lagging=jnp.full_like(start.value, 0 if context.is_default else _PATIENCE),
         )
 
     def _step(
@@ -69,26 +79,19 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
     ) -> RestartedState:
         manifold, term = objective.manifold, objective.term
         base, step = state.base, term._capped(state.step)
-        share = _inexactness(state)
-        coasting = jnp.where(state.momentum > 1, (1 / _LOOK_AHEAD - 1) / step, 0)
-        push = coasting * (base - state.x)
-        prox = tangent_prox(
-            manifold,
-            term,
-            base,
-            state.reduced_gradient - push,
-            step,
-            tolerance=lambda length: share * jnp.minimum(length, 0.1),
-            active=context.active,
+        push = _push(state, step)
+        prox = swept_prox(manifold, term, base, state.reduced_gradient - push, step)
+        multiplier = state.multiplier + prox.correction
+        stride = prox.point - base
+        downhill = stride / step - push
+        square, descent, stride_square = tree.inners(
+            (downhill, downhill), (downhill, prox.point - state.x), (stride, stride)
         )
-        # A fixed-point step on the multiplier is free, and spares later Newton steps.
-        multiplier = state.multiplier + prox.correction - prox.normal_part / step
-        downhill = (prox.point - base) / step - push
-        square, descent = tree.inners((downhill, downhill), (downhill, prox.point - state.x))
         momentum = jnp.where(descent < 0, 1, state.momentum)
         weight = jnp.where(momentum > 1, _LOOK_AHEAD * momentum / (momentum + 2), 0)
         extrapolated = (1 + weight) * prox.point - weight * state.x
-        ahead = objective.evaluate(manifold._project_nearby(extrapolated))
+        projected, reached = manifold._project_close(extrapolated, base)
+        ahead = objective.evaluate(projected)
         reduced_gradient = ahead.gradient - manifold._normal(ahead.x, multiplier)
 
         # Curvature along the move, once from gradients and once from values. Values catch a
@@ -103,7 +106,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
         noise = context.noise(state.value, tree.norm(multiplier) * extent, extent)
         curvature = jnp.maximum(from_gradients, 2 * (excess - noise) / distance**2)
 
-        finite = jnp.isfinite(curvature + ahead.value + extent)
+        finite = reached & jnp.isfinite(curvature + ahead.value + extent)
         accepted = finite & (step * curvature <= _REJECTED_PRODUCT)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         inconsistent = ~accepted & (excess < 30 * noise) & (step * from_gradients < 0.01) & finite
@@ -121,9 +124,9 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
         return RestartedState(
             residual=kept(jnp.sqrt(square), state.residual),
             status=status.astype(jnp.int32),
-            stats=state.counted(1, prox.iterations),
+            stats=state.counted(1),
             x=kept(prox.point, state.x),
-            subgradient=kept(prox.subgradient(base, step), state.subgradient),
+            subgradient=kept(-stride / step - prox.reduced_gradient, state.subgradient),
             multiplier=kept(multiplier, state.multiplier),
             base=kept(ahead.x, base),
             value=kept(ahead.value, state.value),
@@ -132,16 +135,52 @@ class RestartedProxGradient(CompositeSolver[RestartedState]):
             growth=jnp.maximum(growth, _SLOWEST_GROWTH),
             momentum=kept(momentum + 1, jnp.ones_like(momentum)),
             rejections=rejections,
+            lagging=_lagging(state, prox.lag / stride_square),
+        )
+
+    def _needs_care(self, state: RestartedState) -> Array:
+        return state.lagging >= _PATIENCE
+
+    def _prepared(
+        self, objective: Composite, state: RestartedState, context: Context
+    ) -> RestartedState:
+        """With the multiplier of the next step found by Newton's method."""
+        step = objective.term._capped(state.step)
+        push = _push(state, step)
+        # Momentum can feed for ever on an error that keeps its share, so the share falls.
+        share = 0.1 / (1 + state.stats.evaluations.astype(step.dtype) / 1000)
+        prox = tangent_prox(
+            objective.manifold,
+            objective.term,
+            state.base,
+            state.reduced_gradient - push,
+            step,
+            tolerance=lambda length: share * jnp.minimum(length, 0.1),
+            active=context.active,
+        )
+        reduced = prox.reduced_gradient + push
+        return replace(
+            state,
+            stats=state.counted(0, prox.iterations),
+            multiplier=state.multiplier + prox.correction,
+            reduced_gradient=jnp.where(prox.iterations > 0, reduced, state.reduced_gradient),
         )
 
 
-def _inexactness(state: RestartedState) -> Array:
-    """The share of its length by which the prox step may leave the tangent space.
+def _push(state: RestartedState, step: Array) -> Array:
+    """The part of the momentum that enters after the gradient is taken."""
+    return jnp.where(state.momentum > 1, (1 / _LOOK_AHEAD - 1) / step, 0) * (state.base - state.x)
 
-    Where columns barely overlap, the multiplier is ill-determined, and momentum can feed on that
-    error for ever. It shows as Newton steps that are needed again and again, and then the share is
-    tight. In case it does not show, the share also falls as the run goes on.
+
+def _lagging(state: RestartedState, normal_share: Array) -> Array:
+    """For about how many steps the sweeps have been behind. At `_PATIENCE` it stays.
+
+    `normal_share` is ‖R‖² before a sweep over ‖V‖² after it. It counts in so far as it exceeds an
+    allowance, which falls as the run goes on: momentum can feed for ever on an error that keeps its
+    share, even at every third step only. A share that stays at 1 counts tenfold. The step is then
+    all normal and the sweep does nothing, as where columns barely overlap.
     """
-    steps = state.stats.evaluations.astype(state.step.dtype)
-    recurring = state.stats.inner_iterations > 3 + steps / 8
-    return jnp.where(recurring, _TIGHT, _LOOSE) / (1 + steps / _STEPS_TO_HALVE_THEM)
+    allowance = 0.2 / (1 + state.stats.evaluations.astype(normal_share.dtype) / 500) ** 2
+    behind = jnp.where(jnp.abs(normal_share - 1) < 0.1, 10, jnp.fmin(2 * normal_share, 1))
+    lagging = jnp.maximum(state.lagging + behind - allowance, 0)
+    return jnp.where(state.lagging < _PATIENCE, lagging, state.lagging)

@@ -41,11 +41,29 @@ class Search(Struct):
             origin, length, length * jnp.nan, jnp.int32(0), jnp.bool_(False), jnp.int32(RUNNING)
         )
 
+    @staticmethod
+    def unbegun(length: Any) -> "Search":
+        """A start without its origin, for a solver that keeps a search from step to step."""
+        return Search.start(Trial(None, jnp.zeros_like(length), jnp.zeros_like(length)), length)
+
     def then(self, trial: Trial, length: Array, change: Array, contradicted: Array) -> "Search":
         """The search after one more trial."""
         evaluations, met_nonfinite = self.evaluations + 1, self.met_nonfinite | jnp.isnan(change)
         status = search_status(contradicted, evaluations >= _MAX_TRIALS, change)
         return Search(trial, length, change, evaluations, met_nonfinite, status)
+
+    def next_length(self, shrink: ArrayLike) -> Array:
+        return jnp.where(self.evaluations == 0, self.length, shrink * self.length)
+
+    def with_trial(self, origin: Trial, trial: Trial, length: Array, noise: Array) -> "Search":
+        """`then`, for a trial that is shorter than the last."""
+        change = change_in_value(origin, trial, length, noise)
+        longer = StepRecord(self.length, self.change, self.trial.slope)
+        shorter = StepRecord(length, change, trial.slope)
+        return self.then(trial, length, change, contradicts(origin.slope, longer, shorter, noise))
+
+    def accepts(self, origin: Trial, decrease: ArrayLike, allowance: ArrayLike) -> Array:
+        return self.change <= allowance + decrease * self.length * origin.slope
 
     def unless_failed(self, origin: Trial) -> "Search":
         failed = self.status != RUNNING
@@ -107,20 +125,12 @@ def backtrack(
 ) -> Search:
     """Shrink `length` until the change is at most `allowance + decrease·length·origin.slope`."""
 
-    def accepted(search: Search) -> Array:
-        return search.change <= allowance + decrease * search.length * origin.slope
-
     def unfinished(search: Search) -> Array:
-        return active & (search.status == RUNNING) & ~accepted(search)
+        return active & (search.status == RUNNING) & ~search.accepts(origin, decrease, allowance)
 
     def shorten(last: Search) -> Search:
-        first = last.evaluations == 0
-        length = jnp.where(first, last.length, shrink * last.length)
-        trial = attempt(length)
-        change = change_in_value(origin, trial, length, noise)
-        longer = StepRecord(last.length, last.change, last.trial.slope)
-        shorter = StepRecord(length, change, trial.slope)
-        return last.then(trial, length, change, contradicts(origin.slope, longer, shorter, noise))
+        length = last.next_length(shrink)
+        return last.with_trial(origin, attempt(length), length, noise)
 
     search = control.while_loop(unfinished, shorten, Search.start(origin, length))
     return search.unless_failed(origin)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Generic
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,7 +13,7 @@ from jaxmanifold.backend.programs import UNLIMITED
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.result import Stats
-from jaxmanifold.solvers.base import RUNNING, Context, Solver, StateT
+from jaxmanifold.solvers.base import RUNNING, Context, Recovering, Solver, StateT
 
 
 class Stretch(Struct, Generic[StateT]):
@@ -51,6 +52,8 @@ def iterate(
         in_time = last.steps + work_between(state.stats, last.state.stats) < max_work
         return context.active & wanted & able & in_time
 
+    # With `jit` it is traced once, for all the loops below.
+    @jax.jit
     def step(last: Stretch[StateT]) -> Stretch[StateT]:
         # Under vmap this body also runs for members that have finished.
         state = solver._step(objective, last.state, replace(context, active=unfinished(last)))
@@ -61,8 +64,26 @@ def iterate(
             last.stopped if stop is None else stop(last.state, state),
         )
 
-    start = Stretch(state, jnp.int32(0), jnp.full_like(state.residual, jnp.inf), jnp.bool_(False))
-    return control.while_loop(unfinished, step, start)
+    def flat(last: Stretch[StateT]) -> Array:
+        careful = isinstance(solver, Recovering) and solver._needs_care(last.state)
+        return unfinished(last) & jnp.logical_not(careful)
+
+    last = Stretch(state, jnp.int32(0), jnp.full_like(state.residual, jnp.inf), jnp.bool_(False))
+    if context.is_default:
+        last = control.in_bursts_on_accelerators(flat, step, last)
+    if not isinstance(solver, Recovering):
+        return control.while_loop(unfinished, step, last)
+
+    def prepared_steps(first: Stretch[StateT]) -> Stretch[StateT]:
+        """The solver's iterative solve if it is needed, and the steps until it is needed again."""
+        active = unfinished(first)
+        needed = replace(context, active=active & solver._needs_care(first.state))
+        prepared = replace(first, state=solver._prepared(objective, first.state, needed))
+        return control.while_loop(
+            lambda last: (active & (last.steps == first.steps)) | flat(last), step, prepared
+        )
+
+    return control.while_loop(unfinished, prepared_steps, last)
 
 
 def run_from(

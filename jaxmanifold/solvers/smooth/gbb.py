@@ -5,13 +5,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
+from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.spheres import WideFactor
+from jaxmanifold.manifolds.stiefel import retract_closely
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import number, replace
-from jaxmanifold.result import count
-from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.parts.backtracking import Reference, Trial, backtrack
+from jaxmanifold.solvers.base import RUNNING, Context
+from jaxmanifold.solvers.parts.backtracking import Reference, Search, Trial, backtrack
 from jaxmanifold.solvers.parts.gram_metric import GramMetric
 from jaxmanifold.solvers.smooth.base import (
     Point,
@@ -23,6 +24,7 @@ from jaxmanifold.solvers.smooth.base import (
     starting_at,
     steepest_descent,
     trial_along,
+    trial_at,
     value_noise,
 )
 
@@ -34,6 +36,7 @@ class GBBState(SmoothState):
     long_step_next: Array
     reference: Reference
     metric: Tree  # what a variable metric has learnt from past steps; None for a fixed one
+    search: Search | None  # the trials rejected at this point; None if the solver was named
 
 
 class GBB(SmoothSolver[GBBState], kw_only=True):
@@ -58,39 +61,69 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
         point = Point.of(objective, start)
         direction, slope = steepest_descent(objective, point)
         fits_metric = context.is_default and objective.manifold._offers(WideFactor)
+        length = first_length(objective, point, direction, context)
         return GBBState(
             **starting_at(point),
             direction=direction,
             slope=slope,
-            length=first_length(objective, point, direction, context),
+            length=length,
             long_step_next=jnp.bool_(True),
             reference=Reference.start(start.value),
             metric=GramMetric.start(start.x) if fits_metric else None,
+            search=Search.unbegun(length) if context.is_default else None,
         )
 
     def _step(self, objective: Objective, state: GBBState, context: Context) -> GBBState:
-        origin = state.point
+        origin = Trial(state.point, state.point.evaluation.value, state.slope)
+        noise = value_noise(objective, state.point.evaluation, context)
+        if state.search is not None:
+            return self._one_trial(objective, state, state.search, origin, noise)
         search = backtrack(
-            lambda length: trial_along(objective, origin, state.direction, length),
-            Trial(origin, origin.evaluation.value, state.slope),
+            lambda length: trial_along(objective, state.point, state.direction, length),
+            origin,
             state.length,
             decrease=self.decrease,
             shrink=self.shrink,
             allowance=state.reference.allowance,
-            noise=value_noise(objective, origin.evaluation, context),
+            noise=noise,
             active=context.active,
         )
+        return self._moved(objective, state, search, search.evaluations)
+
+    def _one_trial(
+        self, objective: Objective, state: GBBState, last: Search, origin: Trial, noise: Array
+    ) -> GBBState:
+        """The default's step: one trial of the search, so that it needs no inner loop."""
+        manifold, point, direction = objective.manifold, state.point, state.direction
+        length = last.next_length(self.shrink)
+        y, reached = retract_closely(manifold, point.x, tree.scale(length, direction))
+        trial = trial_at(objective, point, direction, Point.of(objective, objective.evaluate(y)))
+        trial = replace(trial, slope=jnp.where(reached, trial.slope, jnp.nan))
+        search = last.with_trial(origin, trial, length, noise)
+        moved = self._moved(objective, state, search, 1)
+        pending = replace(search, trial=replace(trial, point=None))
+        return tree.where(
+            search.accepts(origin, self.decrease, state.reference.allowance)
+            & (search.status == RUNNING),
+            replace(moved, search=Search.unbegun(moved.length)),
+            replace(state, status=search.status, stats=moved.stats, search=pending),
+        )
+
+    def _moved(
+        self, objective: Objective, state: GBBState, search: Search, evaluations: ArrayLike
+    ) -> GBBState:
         point = search.trial.point
         turned, long, short = self._turn(objective, state, search.trial)
         ratio = jnp.where(state.long_step_next, long, short)
         length = search.length * jnp.where(ratio > 0, ratio, 10)
+        longest = longest_step(objective, point.x, turned.direction)
         return replace(
             turned,
             residual=point.gradient_norm,
             status=search.status,
-            stats=count(state.stats, evaluations=search.evaluations),
+            stats=state.counted(evaluations),
             point=point,
-            length=jnp.minimum(length, longest_step(objective, point.x, turned.direction)),
+            length=jnp.minimum(length, longest),
             long_step_next=~state.long_step_next,
             reference=state.reference.after(search.change, self.memory),
         )
