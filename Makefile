@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 OLDEST_JAX := $(shell sed -n 's/^dependencies.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 
-.PHONY: demo test test-slow lint docs notebooks check-install bench campaign reproduce
+.PHONY: demo test test-slow lint docs notebooks check-install bench bench-gpu campaign reproduce
 
 demo: $(VENV)/extra-demo
 	$(BIN)/python examples/demo.py
@@ -33,6 +33,12 @@ check-install: $(VENV)/extra-test
 bench: $(VENV)/extra-bench
 	$(BIN)/python -m bench.run
 	$(BIN)/python -m bench.overheads
+	$(BIN)/python -m bench.programs
+
+# It takes the JAX and the PyTorch that VENV holds, so install those for your device there first.
+bench-gpu: $(VENV)/extra-demo
+	$(BIN)/python -m bench.gpu
+	$(BIN)/python -m bench.gpu --single
 
 campaign: $(VENV)/extra-demo
 	$(BIN)/python -m bench.campaign

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 import jaxmanifold as jm
-from bench.instances import INSTANCES, Instance, Matrix
+from bench.instances import INSTANCES, Instance, Matrix, random_frame
 from bench.timing import in_a_new_process, peak_gigabytes, print_header, print_row, raced
 
 jax.config.update("jax_enable_x64", True)
@@ -144,6 +144,21 @@ def steps() -> None:
         print_row(f"{m:,}×{n:,}", p, *figures, f"{size / 1e6:.0f}")
 
 
+def wide_frames() -> None:
+    solve = functools.partial(jm.solve, tol=0, max_steps=3 * _MORE_STEPS)
+    a = _samples(240, 480)
+    print_header("Frames", "Smooth step, ms", "With L1, ms", "Ratio")
+    for p in (20, 90, 180, 200):
+        start = random_frame(np.random.default_rng(p), 480, p)
+        terms = None, jm.L1(0.2)
+        problems = [jm.Problem(jm.Stiefel(480, p), _variance, (a,), regularizer=h) for h in terms]
+        calls = [functools.partial(solve, problem, start) for problem in problems]
+        smooth, sparse = np.array(raced(calls, turns=3)) / [int(call().steps) for call in calls]
+        print_row(
+            f"480×{p}", f"{1e3 * smooth:.2f}", f"{1e3 * sparse:.2f}", f"{sparse / smooth:.1f}"
+        )
+
+
 def _large_solve(m: int, n: int, p: int) -> tuple[Any, ...]:
     a = _samples(m, n)
     began = time.perf_counter()
@@ -160,7 +175,8 @@ def memory() -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (own_costs, first_calls, steps, memory)}
+    functions = own_costs, first_calls, steps, wide_frames, memory
+    sections = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("section", nargs="?", choices=sections, help="default: all")
     chosen = parser.parse_args().section

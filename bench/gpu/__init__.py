@@ -1,0 +1,1 @@
+"""The benchmark for accelerators, which also runs on any other JAX device."""
