@@ -50,6 +50,7 @@ nav:
   - Getting started: index.md
   - Guide:
       - manifolds.md
+      - terms.md
       - solvers.md
       - solving.md
       - runs.md

@@ -27,10 +27,13 @@ from jaxmanifold.manifolds.spheres import Oblique, Sphere
 from jaxmanifold.manifolds.stiefel import Stiefel
 from jaxmanifold.problem import Problem
 from jaxmanifold.regularizers.base import Regularizer
+from jaxmanifold.regularizers.box import Box
+from jaxmanifold.regularizers.composed import Composed
 from jaxmanifold.regularizers.concave import MCP, SCAD
 from jaxmanifold.regularizers.l1 import L1
 from jaxmanifold.regularizers.l21 import L21
 from jaxmanifold.regularizers.nonnegative import NonNegative
+from jaxmanifold.regularizers.nuclear import NuclearNorm
 from jaxmanifold.result import Result, Status
 from jaxmanifold.solvers.base import Solver
 from jaxmanifold.solvers.composite.almssn import ALMSSN
@@ -63,6 +66,8 @@ __all__ = [
     "SPD",
     "AManPG",
     "AdaGBB",
+    "Box",
+    "Composed",
     "ConjugateGradient",
     "Euclidean",
     "FixedRank",
@@ -72,6 +77,7 @@ __all__ = [
     "ManPG",
     "Manifold",
     "NonNegative",
+    "NuclearNorm",
     "Oblique",
     "Power",
     "Problem",

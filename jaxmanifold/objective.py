@@ -19,6 +19,7 @@ from jaxmanifold.manifolds.factored import lift, lift_tangent
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.regularizers.base import Regularizer, Zero, real_like
+from jaxmanifold.split import Split
 
 M = TypeVar("M", bound=Manifold, covariant=True)
 
@@ -43,6 +44,7 @@ class Objective(Struct, Generic[M]):
     curvature: Callable[[Tree], Operator | None] | None = None  # ∇²f there, if it is given
     hessian_diagonal: Callable[[Tree], Tree] | None = None
     preconditioner: Callable[[Tree, Tree], Tree] | None = None
+    split: Any = None  # h as a `Split`, in place of `regularizer`, if it has no tangent prox
 
     @staticmethod
     def of(problem: Problem) -> "Objective[Any]":
@@ -58,6 +60,8 @@ class Objective(Struct, Generic[M]):
             return value, jax.tree.map(jnp.conj, conjugate)
 
         hessian = given("hessian", _conform)
+        traced: Split | None = getattr(problem, "split", None)
+        split = traced and replace(traced, outputs=lambda x: traced.outputs(x, *problem.args))
         return Objective(
             problem.manifold,
             problem.regularizer,
@@ -66,6 +70,7 @@ class Objective(Struct, Generic[M]):
             hessian and (lambda x: functools.partial(hessian, x)),
             given("hessian_diagonal", lambda _, diagonal, x: jax.tree.map(real_like, diagonal, x)),
             given("preconditioner", _conform),
+            split,
         )
 
     @property
@@ -85,7 +90,9 @@ class Objective(Struct, Generic[M]):
 
     def euclidean_hessian(self, x: Tree) -> Operator:
         """The product with ∇²f at `x`. All products share one linearisation."""
-        lifted = lift(self.manifold, x)
+        return self.lifted_hessian(lift(self.manifold, x))
+
+    def lifted_hessian(self, lifted: Tree) -> Operator:
         exact = self.exact_hessian(lifted)
         return exact or self.differenced_hessian(lifted, self.value_and_gradient(lifted)[1])
 
@@ -137,6 +144,8 @@ class Objective(Struct, Generic[M]):
 
 # What proximal steps need.
 Composite: TypeAlias = Objective[Constrained]
+# What the method of multipliers needs: one with a `split`, on any manifold.
+Splitting: TypeAlias = Objective[Manifold]
 
 
 def cost_value(problem: Problem, x: Tree) -> Array:

@@ -76,6 +76,10 @@ class Struct(_Dataclass):
             if "range" in field.metadata and not (value is None and field.default is None):
                 self._set(**{field.name: field.metadata["range"].check(name, value)})
 
+    def _in_range(self) -> Array | bool:
+        """For `in_range`: any condition that involves several fields."""
+        return True
+
     def _set(self, **values: Any) -> None:
         """For constructors only: store the checked form of a field."""
         vars(self).update(values)
@@ -103,6 +107,7 @@ def in_range(tree: Any) -> Array:
     """Whether every `number` field in `tree` is within its bounds: the check for traced values."""
     inside = jnp.bool_(True)
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Struct)):
+        inside &= node._in_range() if isinstance(node, Struct) else True
         for field in dataclasses.fields(node) if isinstance(node, Struct) else ():
             value = getattr(node, field.name)
             if "range" in field.metadata and value is not None:

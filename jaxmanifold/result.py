@@ -1,7 +1,7 @@
 """What the caller gets."""
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     IMPRECISE = 7
     SADDLE = 8
     UNBOUNDED = 9
+    INFEASIBLE = 10
 
     @property
     def message(self) -> str:
@@ -46,7 +47,8 @@ _MESSAGES = {
     Status.STOPPED: "The stop function ended the run. Resume with state=result.state.",
     Status.STALLED: (
         "No progress is left at this precision, or a line search failed. Raise tol or use "
-        "float64, and check that the cost is smooth and bounded below and its gradient right."
+        "float64, and check that the cost is bounded below and its gradient right. The cost must "
+        "be smooth: move a kink such as abs(a) into regularizer=Composed(L1(1), lambda x: a)."
     ),
     Status.NONFINITE: (
         "The cost or its gradient is NaN or infinite at the start, or at every step tried from "
@@ -74,6 +76,11 @@ _MESSAGES = {
     Status.UNBOUNDED: (
         "The cost seems unbounded below, or to near its least value only at infinity: the point "
         "ran off. Check the signs and the data, or add a penalty."
+    ),
+    Status.INFEASIBLE: (
+        "No point that meets the constraints and bounds was found: x violates them least among "
+        "those nearby, by result.feasibility. They may contradict each other or the manifold. If "
+        "they are not convex, try other starts."
     ),
 }
 
@@ -110,6 +117,20 @@ class History(Struct):
     feasibility: Array
 
 
+class Multipliers(NamedTuple):
+    """The y for which ∇f(x) + Σ A′(x)*y is normal to the manifold, shaped as each A's output.
+
+    Attributes:
+        equalities: None if the problem has none.
+        inequalities: Nonnegative, and 0 where one does not bind. None if the problem has none.
+        composed: For each `Composed`, in order, a subgradient of its term.
+    """
+
+    equalities: Tree
+    inequalities: Tree
+    composed: tuple[Tree, ...]
+
+
 class Result(Struct):
     """The outcome of `solve`. Every figure describes `x`.
 
@@ -117,9 +138,11 @@ class Result(Struct):
         x: The point reached; after trouble, the last good one.
         value: The cost plus the regularizer.
         stationarity: The norm of the tangent part of ∇f(x) + ξ, for a subgradient ξ of the
-            regularizer at `x`. Without a regularizer, the norm of the Riemannian gradient.
+            regularizer at `x`. Without a regularizer, the norm of the Riemannian gradient. With
+            maps or constraints, ξ holds their `multipliers`, and the figure is at least the
+            distance from their outputs to where those are subgradients.
         tol: The threshold that `stationarity` was held to.
-        feasibility: The violation of the manifold's constraints.
+        feasibility: The violation of the manifold's constraints, and of the problem's.
         steps: The solver's steps, those before a resume included.
         status: A `Status`, as an integer array.
         stats: Counts of the solver's work.
@@ -127,6 +150,7 @@ class Result(Struct):
         state: Opaque; pass it to `solve` to resume. `state.to_arrays()` gives a form to store.
         error: With `tol=None`, the estimated distance from `x` to the minimiser; infinite if none
             is in sight. NaN if the run ended without an estimate, as one with a `tol` does.
+        multipliers: The duals of the constraints and of the composed terms; None if there are none.
     """
 
     x: Tree
@@ -140,6 +164,7 @@ class Result(Struct):
     history: History | None
     state: Any
     error: Array | None = None
+    multipliers: Multipliers | None = None
 
     @property
     def converged(self) -> Array:

@@ -16,13 +16,13 @@ import jaxmanifold as jm
 from jaxmanifold.api.derivative_checks import DerivativeCheck
 from jaxmanifold.manifolds.fixed_rank import LowRankTangent
 from jaxmanifold.problems._kohn_sham.structure import ElectronicStructure
-from jaxmanifold.result import History, Stats
+from jaxmanifold.result import History, Multipliers, Stats
 from jaxmanifold.runs.state import RunState
 
 MODULES = [jm, jm.problems, jm.optax, jm.sklearn, jm.plot]
 BASES = [jm.Manifold, jm.Regularizer, jm.Solver, TransformerMixin]
 # Callers read these, but never build them.
-RETURNED = [Stats, History, DerivativeCheck, ElectronicStructure, LowRankTangent]
+RETURNED = [Stats, History, Multipliers, DerivativeCheck, ElectronicStructure, LowRankTangent]
 
 
 def signature(function):
@@ -41,6 +41,8 @@ def members(kind):
         return [f"{member.name} = {member.value}" for member in kind] + own_attributes(kind)
     if dataclasses.is_dataclass(kind):
         fields = [field.name for field in dataclasses.fields(kind)]
+    elif issubclass(kind, tuple):
+        fields = kind._fields
     else:  # An estimator has its fields only once it is fitted.
         fields = re.findall(r"^ +(\w+_):", kind.__doc__, re.MULTILINE)
     public = [name for name in fields if not name.startswith("_")]

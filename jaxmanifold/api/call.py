@@ -1,6 +1,7 @@
 """The entry: from the arguments of `solve` to a `Call`."""
 
 import contextlib
+import operator
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -15,9 +16,12 @@ from jaxmanifold import checks
 from jaxmanifold.api import functions, inputs
 from jaxmanifold.api.defaults import default_solver
 from jaxmanifold.api.phases import Call, blank
+from jaxmanifold.api.splitting import needs_split
 from jaxmanifold.backend.programs import program_for
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.base import point_shapes
+from jaxmanifold.manifolds.factored import lift
+from jaxmanifold.objective import Objective
 from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import replace
 from jaxmanifold.result import Result
@@ -74,13 +78,15 @@ def entered(
     request = inputs.checked_request(tol, max_steps, jnp.finfo(dtype).dtype)
     x = functions.varying_like_the_cost(problem, start.x, solver, request)
     traced = functions.traced_problem(problem, x), functions.traced_stop(stop, problem, x)
+    if start.multipliers is not None:
+        start = replace(start, multipliers=_fitting(start.multipliers, traced[0], x))
     call = Call(
         *traced,
         replace(start, x=x, solver=solver, remainder=None),
         *request,
         history,
         progress,
-        isinstance(solver, CompositeSolver),
+        isinstance(solver, CompositeSolver) and traced[0].split is None,
         tol is None,
     )
     if start.remainder:
@@ -107,12 +113,23 @@ def _resumed(problem: Problem, named: Solver[Any] | None, state: Any) -> tuple[R
     dtype = inputs.working_dtype(problem, None, state.x)
     x = inputs.cast_point(problem, "The state's point", state.x, dtype)
     duals = None
-    if problem.regularizer is not None and state.duals is not None:
+    if state.duals is not None and problem.regularizer is not None and not needs_split(problem):
         duals = jax.tree.map(lambda dual, leaf: inputs.cast(dual, leaf.dtype), state.duals, x)
     remainder = state.remainder if held == [leaf.dtype for leaf in jax.tree.leaves(x)] else None
     return replace(
         state, x=x, duals=duals, solver=named or state.solver, remainder=remainder
     ), dtype
+
+
+def _fitting(multipliers: Any, problem: functions.TracedProblem, x: Tree) -> Any:
+    """A state's duals, unless the problem now has other maps or constraints."""
+    if problem.split is None:
+        return None
+    like = jax.eval_shape(lambda: Objective.of(problem).split.blocks(lift(problem.manifold, x)))
+    forms = ([(a.shape, a.dtype.kind) for a in arrays] for arrays in (like, multipliers))
+    if not operator.eq(*forms):
+        return None
+    return tuple(inputs.cast(y, model.dtype) for y, model in zip(multipliers, like, strict=True))
 
 
 def at_point(problem: Problem, x: Any) -> tuple[functions.TracedProblem, Tree]:

@@ -2,13 +2,17 @@
 
 from typing import Any
 
+from jaxmanifold.api.splitting import needs_split
 from jaxmanifold.problem import Problem
 from jaxmanifold.solvers.base import Solver
+from jaxmanifold.solvers.composite.multipliers import MethodOfMultipliers
 from jaxmanifold.solvers.composite.restarted import RestartedProxGradient
 from jaxmanifold.solvers.smooth.gbb import GBB
 
-_SMOOTH, _COMPOSITE = GBB(), RestartedProxGradient()
+_SMOOTH, _COMPOSITE, _SPLIT = GBB(), RestartedProxGradient(), MethodOfMultipliers()
 
 
 def default_solver(problem: Problem) -> Solver[Any]:
+    if needs_split(problem):
+        return _SPLIT
     return _SMOOTH if problem.regularizer is None else _COMPOSITE

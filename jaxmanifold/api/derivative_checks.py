@@ -126,7 +126,10 @@ def _verdict(name: str, order: int, evidence: _Evidence) -> DerivativeCheck:
         if not differences.agrees(claimed):
             ok, finding = False, _fault(differences, evidence)
         elif slope < 1.25 and length < differences.lengths[differences.best]:
-            ok, finding = False, "jumps at x, where the cost has a kink. Make that a regularizer"
+            ok, finding = (
+                False,
+                "jumps at x, where the cost has a kink. Put that in a Composed term",
+            )
         elif np.linalg.norm(claimed) <= differences.uncertainty:
             ok, finding = True, "is at rounding level, so this shows little. Try another x"
         else:

@@ -20,6 +20,7 @@ from jaxmanifold.result import Status
 
 # Newton steps from a point that is at all near need a few of these, and prox steps the rest.
 _MAX_STEPS = 500
+_STIFF_PENALTY = 100
 
 
 @entry_settings()
@@ -44,6 +45,11 @@ def estimate_error(problem: Problem, x: Any) -> Array:
     if x is None:
         raise TypeError("x must be a point of the manifold, got None.")
     call = entered(problem, x, None, None, _MAX_STEPS, None, None, None, 0, False)
+    if call.problem.split is not None:
+        # Under a weak penalty the first subproblem would carry the point away.
+        penalty = np.asarray(_STIFF_PENALTY, call.tolerance.absolute.dtype)
+        stiff = replace(call.start.solver, penalty=penalty)
+        call = replace(call, start=replace(call.start, solver=stiff))
     result = completed(replace(call, tolerance=replace(call.tolerance, thorough=np.True_)))
     manifold = call.problem.manifold
     distance = compiled(_distance, manifold, call.start.x, result, keep=manifold._compiles)

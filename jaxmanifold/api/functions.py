@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmanifold.api.splitting import needs_split, traced_split
 from jaxmanifold.backend import control
 from jaxmanifold.backend.fingerprint import by_value
 from jaxmanifold.backend.programs import LIGHT
@@ -17,8 +18,10 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.manifolds.factored import lift
-from jaxmanifold.problem import FUNCTIONS, Function, Problem, factors_and_terms
+from jaxmanifold.placement import factors_and_terms
+from jaxmanifold.problem import FUNCTIONS, Function, Problem
 from jaxmanifold.pytree import Struct, static
+from jaxmanifold.split import Split
 
 
 class TracedProblem(Problem):
@@ -29,6 +32,7 @@ class TracedProblem(Problem):
     hessian: Traced | None = None
     hessian_diagonal: Traced | None = None
     preconditioner: Traced | None = None
+    split: Split | None = None  # in place of the regularizer and the constraints
     # What the methods of the caller's own manifolds and terms compute; None if that is traced.
     own_methods: Hashable | None = static(default=())
 
@@ -38,8 +42,10 @@ class TracedProblem(Problem):
     @property
     def reusable(self) -> bool:
         """Whether a program compiled for this problem may serve later calls."""
-        functions = filter(None, (getattr(self, name) for name in FUNCTIONS))
-        return self.own_methods is not None and all(f.reusable for f in functions)
+        functions = [getattr(self, name) for name in FUNCTIONS] + [
+            self.split and self.split.outputs
+        ]
+        return self.own_methods is not None and all(f.reusable for f in filter(None, functions))
 
 
 def traced_problem(problem: Problem, x: Tree) -> TracedProblem:
@@ -50,9 +56,14 @@ def traced_problem(problem: Problem, x: Tree) -> TracedProblem:
         if (function := getattr(problem, name)) is not None
     }
     manifold, term = parts = problem.manifold, problem.regularizer
+    split: Split | None = None
+    blocks: list[Any] = []
+    if needs_split(problem):
+        lifted = jax.eval_shape(lift, manifold, x)
+        term, (split, blocks) = None, traced_split(problem, lifted)
     if any(map(_is_foreign, jax.tree.leaves(parts, _is_foreign))):
-        functions["own_methods"] = by_value(_every_method, manifold, term, x)
-    return TracedProblem(manifold, args=problem.args, regularizer=term, **functions)
+        functions["own_methods"] = by_value(_every_method, manifold, term, x, blocks)
+    return TracedProblem(manifold, args=problem.args, regularizer=term, split=split, **functions)
 
 
 def _traced_function(name: str, function: Function, problem: Problem, x: Tree) -> Traced:
@@ -88,7 +99,10 @@ def varying_like_the_cost(problem: Problem, x: Tree, *parameters: Any) -> Tree:
     """Inside `shard_map`: `x`, with the type of a point that differs wherever solutions can."""
     if not control.in_shard_map():
         return x
-    value = jax.eval_shape(lambda: problem.cost(lift(problem.manifold, x), *problem.args))
+    lifted = lift(problem.manifold, x)
+    value = jax.eval_shape(lambda: problem.cost(lifted, *problem.args))
+    if needs_split(problem):
+        value = value, problem.args, traced_split(problem, lifted)[0]
     sources = jax.tree.leaves((x, value, problem.manifold, problem.regularizer, parameters))
     return jax.tree.map(lambda leaf: control.widened(leaf, *sources), x)
 
@@ -118,7 +132,7 @@ def _lift_and_slope(manifold: Manifold, x: Tree) -> tuple[Tree, Tree]:
     return lifted, manifold.riemannian_gradient(x, lifted)
 
 
-def _every_method(manifold: Manifold, regularizer: Any, x: Tree) -> list[Any]:
+def _every_method(manifold: Manifold, regularizer: Any, x: Tree, blocks: Any) -> list[Any]:
     lifted, v = _lift_and_slope(manifold, x)
     outputs = []
 
@@ -135,11 +149,12 @@ def _every_method(manifold: Manifold, regularizer: Any, x: Tree) -> list[Any]:
     call(manifold.transport, x, x, v)
     call(manifold.riemannian_hessian, x, lifted, lifted, v)
     if regularizer is not None:
-        step = jnp.ones((), tree.real_dtype(x))
-        pairs = zip(factors_and_terms(manifold, regularizer), jax.tree.leaves(x), strict=True)
-        for (_, term), y in pairs:
-            if term is not None:
-                call(term.value, y)
-                call(term.prox, y, step)
-                call(lambda term, y: term.prox_jacobian(y, step)(y), term, y)
+        terms = (term for _, term in factors_and_terms(manifold, regularizer))
+        blocks = zip(terms, jax.tree.leaves(x), strict=True)
+    step = jnp.ones((), tree.real_dtype(x))
+    for term, y in blocks:
+        if term is not None:
+            call(term.value, y)
+            call(term.prox, y, step)
+            call(lambda term, y: term.prox_jacobian(y, step)(y), term, y)
     return [v, *outputs]

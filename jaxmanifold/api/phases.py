@@ -19,6 +19,7 @@ from jaxmanifold.loop import review
 from jaxmanifold.loop.history import blank_history
 from jaxmanifold.loop.layouts import laid_out_objective
 from jaxmanifold.loop.run import Memory, Run, Task, advance, blank_memory
+from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.manifolds.product import Product
 from jaxmanifold.objective import Objective, cost_value
 from jaxmanifold.optimality.estimate import Estimate
@@ -27,7 +28,7 @@ from jaxmanifold.problem import Problem
 from jaxmanifold.proximal.joint import admissible
 from jaxmanifold.proximal.packed import Layout, packed
 from jaxmanifold.pytree import Struct, replace, static
-from jaxmanifold.result import Result, Stats, Status
+from jaxmanifold.result import Multipliers, Result, Stats, Status
 from jaxmanifold.runs.progress import open_step_bar, show_step
 from jaxmanifold.runs.state import RunState
 from jaxmanifold.solvers.base import RUNNING, TO_BEGIN
@@ -57,6 +58,7 @@ class Stage(Struct):
     run: Run
     core: RunState  # with no remainder
     tol: Array
+    multipliers: Multipliers | None
 
 
 def solvers_form(
@@ -83,6 +85,12 @@ def _task(
 
 def blank(call: Call) -> Memory:
     task, pack, _ = _task(call)
+    if task.objective.split is not None and not task.solver._splits:
+        raise ValueError(
+            f"{type(task.solver).__name__} cannot handle this problem: it has constraints, a term "
+            f"of a map, or terms with no tangent prox on {call.problem.manifold}. Leave "
+            f"solver=None, or use ALMSSN. To go on from a run of another solver, pass x0=result.x."
+        )
     task.solver._check(task.objective)
     return blank_memory(task, pack(call.start.x))
 
@@ -97,6 +105,8 @@ def begun(call: Call) -> Stage:
     report = replace(report, evaluation=replace(report.evaluation, x=x))
     if start.duals is not None:
         report = replace(report, subgradient=pack(start.duals))
+    if report.duals is not None and start.multipliers is not None:
+        report = replace(report, duals=replace(report.duals, y=start.multipliers))
     steps = jnp.asarray(start.steps, jnp.int32)
     run = Run(
         # A failure is the solver's to find again, and no verdict comes from a file.
@@ -119,14 +129,15 @@ def begun(call: Call) -> Stage:
         steps_to_update=open_step_bar(steps) if call.progress else None,
     )
     duals = None if report.subgradient is None else start.x
-    return Stage(run, replace(start, duals=duals, steps=steps, remainder=None), report.value)
+    core = replace(start, duals=duals, steps=steps, remainder=None)
+    return _with_multipliers(task, run, core, report.value)
 
 
 def continued(call: Call, stage: Stage, work: ArrayLike) -> Stage:
     """`stage` at its end, or after about this much `work`."""
     task, unpack = _running_task(call, stage)
     run = replace(stage.run, work=jnp.int32(0))
-    return _staged(call, stage, (review.finish if call.looks else advance)(task, run, work), unpack)
+    return _staged(task, stage, (review.finish if call.looks else advance)(task, run, work), unpack)
 
 
 def waiting(stage: Stage) -> Stage:
@@ -148,24 +159,24 @@ class _Tally(Struct):
 def without_solver(stage: Stage) -> Stage:
     """For `looked` and `stepped`, whose programs then serve every solver."""
     run = replace(stage.run, solver_state=_Tally(stage.run.solver_state.stats))
-    return Stage(run, replace(stage.core, solver=None), stage.tol)
+    return replace(stage, run=run, core=replace(stage.core, solver=None))
 
 
 def with_solver(stage: Stage, before: Stage) -> Stage:
     state = replace(before.run.solver_state, stats=stage.run.solver_state.stats)
     core = replace(stage.core, solver=before.core.solver)
-    return Stage(replace(stage.run, solver_state=state), core, stage.tol)
+    return replace(stage, run=replace(stage.run, solver_state=state), core=core)
 
 
 def looked(call: Call, stage: Stage) -> tuple[Stage, Estimate]:
     task, unpack = _running_task(call, stage)
     run, found = review.look(task, stage.run)
-    return _staged(call, stage, run, unpack), found
+    return _staged(task, stage, run, unpack), found
 
 
 def stepped(call: Call, stage: Stage, found: Estimate) -> Stage:
     task, unpack = _running_task(call, stage)
-    return _staged(call, stage, review.step(task, stage.run, found), unpack)
+    return _staged(task, stage, review.step(task, stage.run, found), unpack)
 
 
 def _running_task(call: Call, stage: Stage) -> tuple[Task, Operator]:
@@ -173,14 +184,25 @@ def _running_task(call: Call, stage: Stage) -> tuple[Task, Operator]:
     return task, unpack
 
 
-def _staged(call: Call, before: Stage, run: Run, unpack: Operator) -> Stage:
+def _staged(task: Task, before: Stage, run: Run, unpack: Operator) -> Stage:
     report, converged = run.report, run.status == int(Status.CONVERGED)
     x = tree.where(run.status == int(Status.BAD_START), before.core.x, unpack(report.evaluation.x))
     duals = None if report.subgradient is None else unpack(report.subgradient)
-    tol = call.tolerance.threshold(report.relative_tol)
+    errors = report.errors
+    relative = report.relative_tol if errors is None else errors.relative_slope / errors.unit
+    tol = task.tolerance.threshold(relative)
     # A gradient that is all rounding error passes, however large that is.
     tol = jnp.where(converged, jnp.maximum(tol, report.stationarity), tol)
-    return Stage(run, replace(before.core, x=x, duals=duals, steps=run.steps), tol)
+    return _with_multipliers(
+        task, run, replace(before.core, x=x, duals=duals, steps=run.steps), tol
+    )
+
+
+def _with_multipliers(task: Task, run: Run, core: RunState, tol: Array) -> Stage:
+    if (duals := run.report.duals) is None:
+        return Stage(run, core, tol, None)
+    shown = task.objective.split.arranged(lift(task.objective.manifold, core.x), duals.y)
+    return Stage(run, replace(core, multipliers=duals.y), tol, shown)
 
 
 def result_of(stage: Stage) -> Result:
@@ -200,6 +222,7 @@ def result_of(stage: Stage) -> Result:
             stage.core, remainder=Memory(run.solver_state, run.monitor, report, run.review)
         ),
         error=run.review.error,
+        multipliers=stage.multipliers,
     )
 
 

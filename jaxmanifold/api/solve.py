@@ -121,9 +121,9 @@ def _first_stage(call: Call, keep: bool) -> tuple[Stage, Program, Call]:
     placed |= not jax.sharding.get_abstract_mesh().empty
     if placed or call.progress or sum(leaf.nbytes for leaf in jax.tree.leaves(start.x)) > LIGHT:
         phase, stage, call = continued, opening(call), replace(call, start=None)
-    elif start.remainder is not None or start.duals is not None:
+    elif any(part is not None for part in (start.remainder, start.duals, start.multipliers)):
         phase, stage = begun_or_continued, opening(call)
-        call = replace(call, start=replace(start, duals=None, remainder=None))
+        call = replace(call, start=replace(start, duals=None, remainder=None, multipliers=None))
     else:
         # A second program would be a large share of a small solve's time.
         if opening.shortcut is None:

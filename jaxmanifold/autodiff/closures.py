@@ -14,6 +14,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.objective import Objective
+from jaxmanifold.pytree import replace
 from jaxmanifold.regularizers.base import Regularizer
 
 T = TypeVar("T")
@@ -30,6 +31,8 @@ class OwnTerm(Regularizer):
     value_of: Traced
     prox_of: Traced
 
+    _kinks_at_zero = False
+
     def value(self, x: Array) -> Array:
         return self.value_of(x)
 
@@ -44,9 +47,17 @@ class Hoisted(Objective[Any], kw_only=True):
 
 
 def hoisted_objective(objective: Objective[Any], cost: Callable[[Tree], Array], x: Tree) -> Hoisted:
-    lifted, term = lift(objective.manifold, x), objective.regularizer
-    if term is not None and term._nearest_subgradient(x, x) is None:
-        step = control.widened(jnp.ones((), tree.real_dtype(x)), x)
-        term = OwnTerm(hoisted(term.value, x), hoisted(term.prox, x, step))
+    lifted, split = lift(objective.manifold, x), objective.split
+    term = objective.regularizer and _hoisted_term(objective.regularizer, x)
+    if split is not None:
+        terms = split.each(_hoisted_term, split.blocks(lifted))
+        split = replace(split, terms=terms, outputs=hoisted(split.outputs, lifted))
     evaluation = hoisted(objective.value_and_gradient, lifted)
-    return Hoisted(objective.manifold, term, evaluation, cost=hoisted(cost, lifted))
+    return Hoisted(objective.manifold, term, evaluation, split=split, cost=hoisted(cost, lifted))
+
+
+def _hoisted_term(term: Regularizer, x: Array) -> Regularizer:
+    if term._nearest_subgradient(x, x) is not None:
+        return term
+    step = control.widened(jnp.ones((), tree.real_dtype(x)), x)
+    return OwnTerm(hoisted(term.value, x), hoisted(term.prox, x, step))

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmanifold.autodiff.closures import Hoisted, OwnTerm
+from jaxmanifold.autodiff.closures import Hoisted
 from jaxmanifold.autodiff.perturbation import Perturbation
+from jaxmanifold.autodiff.split_velocity import KktPoint, split_velocity
 from jaxmanifold.autodiff.system import Quality
 from jaxmanifold.autodiff.velocity import carried, prox_velocity, smooth_velocity
 from jaxmanifold.backend import control
@@ -21,6 +22,7 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.optimality.measure import Report
 from jaxmanifold.optimality.reduced_hessian import ProxPoint
+from jaxmanifold.regularizers.base import Regularizer
 
 
 def differentiable(
@@ -31,12 +33,14 @@ def differentiable(
     if report.subgradient is not None:
         point = ProxPoint.of(objective, x, report.subgradient, report.curvature)
     error = jnp.maximum(report.stationarity, report.rounding) / objective.manifold._extent(x)
+    if report.duals is not None:
+        point, error = KktPoint.of(objective, x, report)
     known = jax.lax.stop_gradient((point, Quality(converged, error, report.curvature)))
     return _position(_point(objective, *known)), _value(objective, *known, report.value)
 
 
 def _position(point: Any) -> Tree:
-    return point.x if isinstance(point, ProxPoint) else point
+    return point.x if isinstance(point, ProxPoint | KktPoint) else point
 
 
 def _with_nan_derivative(output: Tree, objective: Hoisted) -> Tree:
@@ -67,6 +71,8 @@ def _point(objective: Hoisted, point: Any, quality: Quality) -> Any:
 def _point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     objective, _, quality = primals
     point, change = _point(*primals), Perturbation(objective, tangents[0], quality.converged)
+    if isinstance(point, KktPoint):
+        return point, split_velocity(objective, point, quality, change)
     if not isinstance(point, ProxPoint):
         return point, change.or_nan(smooth_velocity(objective, point, quality, change))
     moved = prox_velocity(objective, point, quality, change)
@@ -88,15 +94,33 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     change = Perturbation(objective, tangents[0], quality.converged)
 
     def total(varied: Hoisted) -> Array:
-        value = varied.cost(lift(varied.manifold, carried(varied, x, change)))
+        lifted = lift(varied.manifold, carried(varied, x, change))
+        value = varied.cost(lifted)
+        if isinstance(point, KktPoint):
+            split, duals, steps = varied.split, point.duals, point.steps
+            own = objective.split.terms, duals.z, duals.y, duals.argument(steps), steps
+            terms = split.each(_term_value, *own)
+            return value + tree.inner(duals.y, split.blocks(lifted)) + tree.total(terms)
         if varied.regularizer is None:
             return value
-        value += varied.term.value(x)
-        if not isinstance(objective.term, OwnTerm):
-            return value
-        # Its kinks or the edge of its domain may move, and push x against what holds it there.
-        slope = jnp.nan_to_num(jnp.conj(jax.grad(objective.term.value)(x)))
         subgradient = (point.argument - x) / point.step
-        return value + tree.inner(slope - subgradient, varied.term.prox(point.argument, point.step))
+        places = objective.term, x, subgradient, point.argument, point.step
+        return value + _term_value(varied.term, *places)
 
     return _value(*primals), change.or_nan(change.of(total))
+
+
+def _term_value(
+    varied: Regularizer,
+    term: Regularizer,
+    x: Array,
+    subgradient: Array,
+    argument: Array,
+    step: Array,
+) -> Array:
+    """What changes as the minimum does when the parameters of `term` vary."""
+    if term._kinks_at_zero:
+        return varied.value(x)
+    # Its kinks or the edge of its domain may move, and push x against what holds it there.
+    slope = jnp.nan_to_num(jnp.conj(jax.grad(term.value)(x)))
+    return varied.value(x) + tree.inner(slope - subgradient, varied.prox(argument, step))

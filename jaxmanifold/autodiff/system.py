@@ -69,10 +69,10 @@ class NewtonSystem:
 
         # Off the subspace it acts as 1/d², which makes it invertible, as second derivatives need.
         def extended(pair: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-            pair = _tied(pair, self._x)
+            pair = tied(pair, self._x)
             inside = hessian.project(pair[0])
             outside = over(tree.subtract(pair[0], inside), compliance)
-            return _tied((tree.add(hessian.product(inside), outside), pair[1]), self._x)
+            return tied((tree.add(hessian.product(inside), outside), pair[1]), self._x)
 
         def forward(_: Operator, pair: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
             inside = hessian.project(pair[0])
@@ -89,9 +89,7 @@ class NewtonSystem:
                 times(cotangent, compliance), lowered(tree.zeros_like(cotangent))
             ), pair[1]
 
-        return lax.custom_linear_solve(extended, _tied((rhs, source), self._x), forward, backward)[
-            0
-        ]
+        return lax.custom_linear_solve(extended, tied((rhs, source), self._x), forward, backward)[0]
 
     def _normal_size(self, covector: Tree, vector: Tree) -> Array:
         """The size of `covector`, normal part included, in the units of `inner`."""
@@ -128,7 +126,7 @@ def _inaccuracy(manifold: Manifold, x: Tree, residual: Tree, d: Tree) -> Array:
     return jnp.max(jnp.stack([overall, *jax.tree.leaves(curved)])) + tree.epsilon(x)
 
 
-def _tied(values: Tree, x: Tree) -> Tree:
+def tied(values: Tree, x: Tree) -> Tree:
     """The same values, each depending on all and on `x`.
 
     JAX cannot transpose a solve in which only a part of the right-hand side varies.

@@ -66,6 +66,9 @@ def _is_ours(kind: type) -> bool:
 def _entry(method: Callable[..., Any]) -> Callable[..., Any]:
     signature = inspect.signature(method)
     names = list(signature.parameters)[1:]
+    if "args" in names:
+        # It only calls the caller's maps, and methods that have an entry of their own.
+        return standard_promotion(method)
     gives_operator = method.__name__ == "prox_jacobian"
 
     @functools.wraps(method)

@@ -14,9 +14,9 @@ from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.loop.run import Run, Task, advance, shown, steps_before_newton
 from jaxmanifold.loop.termination import first_that_holds
-from jaxmanifold.optimality import scales
+from jaxmanifold.optimality import kkt, scales
 from jaxmanifold.optimality.estimate import SMALL, Estimate, Options, estimate
-from jaxmanifold.optimality.measure import blank_report
+from jaxmanifold.optimality.measure import Measurement, blank_report
 from jaxmanifold.pytree import replace
 from jaxmanifold.result import Status, count
 from jaxmanifold.solvers.base import RUNNING, TO_LOOK, TO_STEP
@@ -34,7 +34,8 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     """For a run that is `TO_LOOK`. It ends, goes on, or is left `TO_STEP`."""
     review, report, x = run.review, run.report, run.report.evaluation.x
     options = _options(task, run)
-    found = estimate(task.objective, report, options, run.status == TO_LOOK)
+    smooth = task.objective if report.duals is None else kkt.model(task.objective, x, report.duals)
+    found = estimate(smooth, report, options, run.status == TO_LOOK)
     now = task.tolerance.judge(task.objective, report)
     settled = found.near & now.feasible & (now.certified | found.at_rounding)
     # Unless the gradient test passes, a cost that is all rounding only looks constant.
@@ -46,7 +47,7 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     fades = ~found.near & (found.slope < 0) & (found.slope > -limits.tiny / limits.eps)
     runs_off = found.outward & ((fades & (peak > 1)) | (peak > 1e-4 * limits.max**0.5))
     # At the edge of the support, negative curvature may lie where no step can follow it.
-    excuses = 1 if report.subgradient is None else _MAX_MISSES
+    excuses = 1 if report.subgradient is None and report.duals is None else _MAX_MISSES
     # Many entries of like scale are a job for gradient steps, until those prove slow.
     early = (run.outcome == RUNNING) & (run.steps == 0) & ~options.in_full & ~found.uneven
     status = first_that_holds(
@@ -56,7 +57,7 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
         (runs_off, Status.UNBOUNDED),
         (fades & now.certified & (found.error <= 1e-6 * review.least_start), Status.CONVERGED),
         (fades & now.certified & jnp.isfinite(found.error), Status.IMPRECISE),
-        (review.misses > _MAX_MISSES, _gave_up(run)),
+        (review.misses > _MAX_MISSES, _gave_up(run, now)),
         (found.saddle & (review.false_saddles > excuses), Status.IMPRECISE),
         (early, RUNNING),
         (True, TO_STEP),
@@ -81,15 +82,23 @@ def _options(task: Task, run: Run) -> Options:
     budget = jnp.minimum(budget + spare, 20 + 5 * size)
     misses = jnp.stack([jnp.floor(review.misses), review.false_saddles.astype(review.misses.dtype)])
     slack = _SLACK_GROWTH**misses
-    return Options(
+    options = Options(
         budget, in_full, review.radius, slack[0], slack[1], review.least_start, ~review.clipped
     )
+    if (duals := run.report.duals) is None:
+        return options
+    least_noise, least_size = kkt.floors(task.objective, run.report.evaluation.x, duals)
+    return replace(options, least_noise=least_noise, least_size=least_size)
 
 
 def step(task: Task, run: Run, found: Estimate) -> Run:
     """For a run that is `TO_STEP`."""
     review, report, out_of_steps = run.review, run.report, run.steps >= run.last_step
-    tried = newton_step(task.objective, report, found, review.slope, run.status == TO_STEP)
+    smooth, now = task.objective, task.tolerance.judge(task.objective, report)
+    if report.duals is not None:
+        smooth = kkt.envelope(smooth, report.evaluation.x, report.duals)
+        report = replace(report, value=smooth.evaluate(report.evaluation.x).value)
+    tried = newton_step(smooth, report, found, review.slope, run.status == TO_STEP)
     promising = tried.helped | tried.excused
     moves = task.is_default & tried.usable & ~out_of_steps
     # Far above rounding level, a step that does not help sends a run back to its own steps.
@@ -101,11 +110,11 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
         (~tried.helped & ~tightens, TO_LOOK),
         (tightens & found.saddle, Status.SADDLE),
         (out_of_steps, Status.MAX_STEPS),
-        (spent, _gave_up(run)),
+        (spent, _gave_up(run, now)),
     )
     # An excused step counts a little, so that a run of them ends too.
     missed = jnp.where(found.saddle, 0, jnp.where(tried.excused & moves, 0.125, 1))
-    reached = jnp.fmin(review.strictness, report.stationarity / report.relative_tol)
+    reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
     due = jnp.where(moves, run.steps + 1 + _pause(task, run, tried), review.due)
     review = replace(
         review,
@@ -138,9 +147,10 @@ def _moved(task: Task, run: Run, tried: NewtonStep, products: Array) -> Run:
     """The next round measures the new point, and starts the solver there."""
     before, stats = run.report.evaluation.x, run.solver_state.stats
     stats = count(stats, evaluations=tried.evaluations, inner_iterations=products)
+    report = blank_report(task.objective, tried.x)
     return replace(
         run,
-        report=replace(blank_report(task.objective, tried.x), subgradient=tried.subgradient),
+        report=replace(report, subgradient=tried.subgradient, duals=run.report.duals),
         solver_state=replace(run.solver_state, stats=stats),
         steps=run.steps + 1,
         opening=jnp.bool_(True),
@@ -149,11 +159,11 @@ def _moved(task: Task, run: Run, tried: NewtonStep, products: Array) -> Run:
     )
 
 
-def _gave_up(run: Run) -> Array:
+def _gave_up(run: Run, now: Measurement) -> Array:
     """The status of a run that can get no nearer."""
     x = run.report.evaluation.x
     far = tree.largest_entry(x) > tree.epsilon(x) ** -2
-    steep = run.report.stationarity > run.report.relative_tol
+    steep = now.stationarity > now.relative_tol
     return first_that_holds(
         (far, Status.UNBOUNDED),
         (run.outcome == int(Status.NONFINITE), Status.NONFINITE),

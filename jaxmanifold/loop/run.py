@@ -27,6 +27,7 @@ from jaxmanifold.objective import Objective
 from jaxmanifold.optimality import scales
 from jaxmanifold.optimality.estimate import SMALL
 from jaxmanifold.optimality.measure import Report, Tolerance, blank_report, measure
+from jaxmanifold.optimality.split_measure import measure_split
 from jaxmanifold.pytree import Struct, in_range, replace
 from jaxmanifold.result import History, Status, count
 from jaxmanifold.solvers.base import RUNNING, TO_LOOK, Context, Solver, State
@@ -71,11 +72,13 @@ class Task(Struct):
 
     def due(self, review: Review) -> Array:
         """Only the default turns to Newton steps before the gradient test has passed."""
-        return jnp.where(self.is_default & self.tolerance.is_relative, review.due, 2**31 - 1)
+        first_order = self.is_default and self.objective.split is None
+        return jnp.where(first_order & self.tolerance.is_relative, review.due, 2**31 - 1)
 
     def context(self, monitor: Monitor, active: Array) -> Context:
         tol = self.tolerance.threshold(monitor.relative_tol)
-        return Context(tol, monitor.curvature, active, self.is_default)
+        is_relative = self.tolerance.is_relative
+        return Context(tol, monitor.curvature, active, self.is_default, is_relative=is_relative)
 
 
 def blank_memory(task: Task, x: Tree) -> Memory:
@@ -144,6 +147,9 @@ def _stretch(task: Task, run: Run, work: ArrayLike, active: Array) -> tuple[Run,
 def _measure(task: Task, run: Run, decisive: Array, active: Array) -> Report:
     objective, given = task.objective, (run.report.evaluation.x, run.report.subgradient)
     x, subgradient = run.solver_state.candidate()
+    if objective.split is not None:
+        candidate = tree.where(run.opening, (given[0], run.report.duals), (x, subgradient))
+        return measure_split(objective, *candidate)
     if objective.regularizer is None and subgradient is not None:
         x, subgradient = objective.manifold.project(x), None
     x, subgradient = tree.where(run.opening, given, (x, subgradient))
@@ -167,6 +173,9 @@ def _started(task: Task, run: Run, first: Report, active: Array) -> Run:
     if first.subgradient is not None:
         known = jnp.where(run.moved, first.subgradient, least_subgradient(task.objective, x))
         context = replace(context, subgradient=known)
+    if (duals := run.report.duals) is not None:
+        # The duals serve a changed problem too, but its penalty starts afresh.
+        context = replace(context, duals=replace(duals, penalty=run.moved * duals.penalty))
     state = task.solver._init(task.objective, first.evaluation, context)
     earlier = tree.where(run.moved, run.solver_state.stats, count())
     review = Review.start(run.steps + _first_look(task, x), x)
@@ -201,13 +210,16 @@ def _first_look(task: Task, x: Tree) -> Array:
 
 
 def _recorded(task: Task, run: Run, report: Report) -> Run:
-    valid = in_range((task.objective.regularizer, task.solver))
+    split = task.objective.split
+    valid = in_range((task.objective.regularizer, split and split.terms, task.solver))
     valid &= (task.tolerance.absolute >= 0) & (run.last_step >= run.steps)
     outcome = jnp.where(valid | ~report.finite, run.status, int(Status.BAD_PARAMETER))
     due = (outcome == RUNNING) & (run.steps >= task.due(run.review))
     ended = (Status.CONVERGED, Status.STALLED, Status.NONFINITE)
     looks = due | jnp.isin(outcome, jnp.array(ended, jnp.int32))
     looks &= task.tolerance.is_relative & report.finite & jnp.isfinite(report.stationarity)
+    if split is not None:
+        looks &= task.tolerance.judge(task.objective, report).feasible
     no = jnp.bool_(False)
     run = replace(
         run,

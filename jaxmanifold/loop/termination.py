@@ -105,7 +105,7 @@ def decide(
 
     status = first_that_holds(
         (now.certified & (scheduled | is_ending(progress)), Status.CONVERGED),
-        (progress.failure == int(Status.NONFINITE), Status.NONFINITE),
+        (progress.failure > int(Status.STALLED), progress.failure),
         (stalled, Status.STALLED),
         (progress.stopped, Status.STOPPED),
         (progress.out_of_steps & ~now.finite, Status.NONFINITE),

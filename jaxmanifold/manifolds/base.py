@@ -77,7 +77,7 @@ class Manifold(Geometry, abc.ABC):
 
     # Hooks for the solvers. They are private to the package and may change.
 
-    # The kinds of regularizer that proximal steps can handle here.
+    # The kinds of term that tangent prox steps take here. Others go to the method of multipliers.
     _accepted_terms: ClassVar[tuple[str, ...]] = ()
 
     @property

@@ -14,7 +14,7 @@ class Euclidean(Constrained):
 
     _shape: tuple[int, ...] = static()
 
-    _accepted_terms = ("finite", "row_norms", "constraint")
+    _accepted_terms = ("finite", "row_norms", "constraint", "bounds")
     _unit_axes = ()
 
     def __init__(self, *shape: int) -> None:

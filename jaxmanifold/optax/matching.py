@@ -9,10 +9,12 @@ import jax.numpy as jnp
 
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.base import Manifold, point_shapes
+from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.euclidean import Euclidean
 from jaxmanifold.manifolds.product import Power, Product, is_manifold
 from jaxmanifold.optax.slot import Layout, Slot
-from jaxmanifold.problem import _check_term, checked_dtype
+from jaxmanifold.placement import check_terms, has_tangent_prox, placed
+from jaxmanifold.problem import checked_dtype
 from jaxmanifold.regularizers.base import Regularizer
 
 
@@ -74,10 +76,19 @@ def _checked_slot(name: str, manifold: Any, term: Any, x: Tree) -> Slot:
                 f"{name} has shape {found}, but points of {manifold} have shape {expected}.{hint}"
             )
     if term is not None:
-        _check_term(manifold or Euclidean(*jnp.shape(x)), term)
+        _check_term(name, manifold or Euclidean(*jnp.shape(x)), term)
     for leaf in jax.tree.leaves(x) if manifold or term else ():
         checked_dtype(f"The dtype of {name}", jnp.result_type(leaf))
     return Slot(name, manifold, term, layout)
+
+
+def _check_term(name: str, manifold: Manifold, term: Any) -> None:
+    check_terms(placed(manifold, term))
+    if not (manifold._offers(Constrained) and has_tangent_prox(manifold, term)):
+        raise ValueError(
+            f"{term._name} is not supported on {manifold}, for {name}: an update takes a tangent "
+            f"prox step, and this pair has none. Add a penalty to the loss, or use jm.solve."
+        )
 
 
 def _layout(name: str, manifold: Manifold, x: Tree) -> Layout | None:

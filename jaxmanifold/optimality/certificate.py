@@ -21,7 +21,7 @@ def settle(regularizer: Regularizer, x: Array, estimate: Array, step: Array) -> 
 
 def without_dust(regularizer: Regularizer, x: Array, subgradient: Array, step: Array) -> Array:
     """`x`, with zeros where a prox step has left only its own rounding error."""
-    if regularizer._nearest_subgradient(x, subgradient) is None:
+    if regularizer._nearest_subgradient(x, subgradient) is None or not regularizer._kinks_at_zero:
         return x
     return jnp.where(jnp.abs(x) <= 8 * tree.epsilon(x) * step * jnp.abs(subgradient), 0, x)
 

@@ -52,6 +52,10 @@ class Options(Struct):
     curvature_slack: Array  # multiplies the curvature that a symmetry may have
     least_start: Array  # the smallest entry of the run's start that is not 0, if there is one
     admits: Array  # whether zeros that the gradient pushes on count as active
+    # For a split problem, whose duals cancel large terms and hold entries at 0: for each factor,
+    # floors on the gradient's rounding error and on the size that errors are judged by.
+    least_noise: Tree = None
+    least_size: Tree = None
 
 
 class Estimate(Struct):
@@ -109,6 +113,8 @@ def estimate(
         return scales.probe(manifold, x, gradient, hessian.reduce, index)
 
     size, free = scales.sizes(manifold, x, gradient), scales.free_entries(manifold, x, gradient)
+    if options.least_size is not None:
+        size, noise = larger(size, options.least_size), tree.add(noise, options.least_noise)
     # Over its own size, a factor's gradient matters as much as this curvature. A free entry at 0
     # on which the cost is linear still needs some scale.
     bending = jax.tree.map(

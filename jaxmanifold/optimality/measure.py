@@ -1,6 +1,8 @@
 """Measuring a point afresh. Only this decides convergence; no solver's own figures do."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,10 +20,13 @@ from jaxmanifold.optimality.certificate import (
     without_dust,
 )
 from jaxmanifold.optimality.curvature import first_step, typical_curvature
-from jaxmanifold.pytree import Struct
+from jaxmanifold.optimality.kkt import Duals, Errors, in_units_of
+from jaxmanifold.pytree import Struct, replace
 
 # The accuracy in x, relative to its size, at typical curvature, at which `tol=None` looks closer.
 _RELATIVE_ACCURACY = {"float32": 1e-5, "float64": 5e-10}
+# By how much a point that takes the zeros of its copies may then be off the manifold.
+_SPLIT_FEASIBILITY = {"float32": 3e-5, "float64": 3e-10}
 
 
 class Report(Struct):
@@ -35,6 +40,10 @@ class Report(Struct):
     curvature: Array
     relative_tol: Array  # the gradient test of `tol=None`
     rounding: Array  # the stationarity that rounding alone can cause
+    # For a split problem. Its `evaluation` holds the gradient of the Lagrangian.
+    duals: Duals | None = None
+    errors: Errors | None = None
+    exact: Any = None  # whether x holds the zeros of the copies, and the gauge is known
 
     @property
     def finite(self) -> Array:
@@ -86,6 +95,8 @@ class Tolerance(Struct):
     def judge(self, objective: Objective, report: Report) -> Measurement:
         tol, x = self.threshold(report.relative_tol), report.evaluation.x
         allowed = 4 * objective.manifold._rounding(x)
+        if report.errors is not None:
+            return self._judge_split(objective, report, report.errors, tol)
         if objective.regularizer is not None:
             # About the error in x that the tolerance implies. The default asks for more, which
             # usually means a polished point.
@@ -97,6 +108,21 @@ class Tolerance(Struct):
         figures = report.value, report.stationarity, tol, report.curvature, report.relative_tol
         certified = feasible & (report.stationarity <= tol)
         return Measurement(*figures, report.rounding, report.finite, feasible, certified)
+
+    def _judge_split(
+        self, objective: Objective, report: Report, errors: Errors, tol: Array
+    ) -> Measurement:
+        manifold, x, eps = objective.manifold, report.evaluation.x, tree.epsilon(tol)
+        implied = jnp.minimum(0.5 * tol / report.curvature, eps**0.25)
+        allowed = jnp.where(self.is_relative, _SPLIT_FEASIBILITY[tol.dtype.name], implied)
+        off_manifold = manifold.feasibility(x) / jnp.maximum(allowed, 4 * manifold._rounding(x))
+        primal = jnp.maximum(errors.primal_excess(tol, self.is_relative), off_manifold)
+        excess = jnp.maximum(primal, errors.dual_excess(tol, self.is_relative, errors.least_slope))
+        feasible = report.finite & report.exact & (primal <= 1)
+        certified = feasible & (excess <= 1) & (self.is_relative | (report.stationarity <= tol))
+        figures = report.value, in_units_of(tol, excess), tol, report.curvature, report.relative_tol
+        # The solver itself tells when rounding has stalled it.
+        return Measurement(*figures, jnp.zeros_like(tol), report.finite, feasible, certified)
 
 
 def measure(
@@ -148,7 +174,11 @@ def blank_report(objective: Objective, x: Tree) -> Report:
     nan = jnp.full((), jnp.nan, tree.real_dtype(x))
     evaluation = Evaluation(x, nan, tree.zeros_like(lift(objective.manifold, x)))
     subgradient = None if objective.regularizer is None else jnp.zeros_like(x)
-    return Report(evaluation, subgradient, nan, nan, nan, nan, nan, nan)
+    report = Report(evaluation, subgradient, nan, nan, nan, nan, nan, nan)
+    if objective.split is None:
+        return report
+    errors = Errors(*[nan] * len(dataclasses.fields(Errors)))
+    return replace(report, duals=Duals.blank(objective, x), errors=errors, exact=jnp.bool_(False))
 
 
 def _assess(

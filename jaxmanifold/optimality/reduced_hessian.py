@@ -67,7 +67,8 @@ class ProxPoint(Struct):
         # A zero whose subgradient is on the boundary counts as off the support, and an entry
         # too small to show in the sum as on it.
         inward, outward = (1 - 64 * eps) * subgradient - push, (1 + 4 * eps) * subgradient
-        return ProxPoint(x, x + step * jnp.where(x == 0, inward, outward), step)
+        held = objective.term._at_kinks(x)
+        return ProxPoint(x, x + step * jnp.where(held, inward, outward), step)
 
 
 class SupportHessian(ReducedHessian):

@@ -101,10 +101,15 @@ def total(manifold: Manifold, x: Tree, figures: Tree) -> Array:
     )
 
 
+def signs(like: Tree, index: Any) -> Tree:
+    """Patternless entries of modulus 1."""
+    return jax.tree.map(jnp.sign, tree.scatter_like(like, index))
+
+
 def probe(manifold: Manifold, x: Tree, like: Tree, project: Operator, index: Any) -> Tree:
     """A patternless tangent, of length about 1 in each factor that can move."""
-    signs = jax.tree.map(lambda v: jnp.sign(v) + v, tree.scatter_like(like, index))
-    v = project(manifold._from_coordinates(x, signs))
+    entries = jax.tree.map(lambda v: jnp.sign(v) + v, tree.scatter_like(like, index))
+    v = project(manifold._from_coordinates(x, entries))
     lengths = norms(manifold, x, v)
 
     def divisor(length: Array) -> Array:

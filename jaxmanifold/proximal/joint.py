@@ -29,7 +29,7 @@ def lacks_joint_prox(manifold: Any, regularizer: Regularizer) -> str | None:
     if axes is None:
         return str(manifold)
     if axes and not regularizer._homogeneous:
-        return f"{type(regularizer).__name__} on {manifold}"
+        return f"{regularizer._name} on {manifold}"
     return None
 
 

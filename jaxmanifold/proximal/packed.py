@@ -20,7 +20,7 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.manifolds.product import Factorwise, Product
 from jaxmanifold.objective import Objective
-from jaxmanifold.problem import factors_and_terms
+from jaxmanifold.placement import factors_and_terms
 from jaxmanifold.pytree import static
 from jaxmanifold.regularizers.base import Regularizer, Zero
 
@@ -142,6 +142,13 @@ class _Leafwise(Regularizer):
 
     def _longest_step(self) -> Array | float:
         return functools.reduce(jnp.minimum, self._each("_longest_step"))
+
+    @property
+    def _kinks_at_zero(self) -> bool:  # type: ignore[override]
+        return all(term._kinks_at_zero for term in self.terms)
+
+    def _at_kinks(self, x: Array) -> Array:
+        return join(self._each("_at_kinks", x))
 
     def _stop_at_kinks(self, x: Array, y: Array) -> Array:
         return join(self._each("_stop_at_kinks", x, y))

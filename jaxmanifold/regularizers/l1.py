@@ -4,19 +4,20 @@ import abc
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.linalg.dense import abs_squared, inexact, safe_divide, safe_sqrt
 from jaxmanifold.pytree import number
-from jaxmanifold.regularizers.base import Regularizer, broadcasts_to, real_like
+from jaxmanifold.regularizers.base import Regularizer, check_broadcast, real_like
 
 
 class Entrywise(Regularizer):
     """A sum of functions of |xᵢ|, each with a kink of slope `weight` at zero."""
 
     weight: ArrayLike = number(at_least=0, scalar=False)
+
+    _entrywise = True
 
     @abc.abstractmethod
     def _slope(self, x: Array) -> Array:
@@ -31,11 +32,7 @@ class Entrywise(Regularizer):
         return jnp.where(crossed, 0, y)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
-        if not broadcasts_to(self.weight, shape):
-            raise ValueError(
-                f"{type(self).__name__}'s weight has shape {np.shape(self.weight)}, which does not "
-                f"broadcast to the point's shape {shape}. To try several weights, use jax.vmap."
-            )
+        check_broadcast(f"{type(self).__name__}'s weight", self.weight, shape)
 
 
 class L1(Entrywise):

@@ -66,6 +66,9 @@ class L21(Regularizer):
         inside = jnp.where(reach > weight, target * safe_divide(weight, reach), target)
         return jnp.where(norms == 0, inside, weight * safe_divide(x, norms))
 
+    def _pooled(self, figures: Array) -> Array:
+        return jnp.mean(figures, axis=-1, keepdims=True)
+
     def _stop_at_kinks(self, x: Array, y: Array) -> Array:
         crossed = (_row_sums(jnp.real(jnp.conj(x) * y)) <= 0) & (self._row_weights(x) > 0)
         return jnp.where(crossed, 0, y)

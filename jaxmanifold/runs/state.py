@@ -1,5 +1,6 @@
 """`Result.state`: a core that any release can resume, and a remainder that this one can."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -21,10 +22,12 @@ class RunState(Struct):
     solver: Solver[Any]
     is_default: bool = static()
     remainder: Memory | Mapping[str, Any] | None  # by name, if it was stored
+    multipliers: Any = None  # the duals of a split problem, one array for each block
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Named arrays, for `numpy.savez` or Orbax, that `solve` takes as its `state`."""
         core = {"x": self.x, "duals": self.duals, "steps": self.steps}
+        core["multipliers"] = self.multipliers
         return storage.stored({**core, "remainder": self.remainder}, self.solver, self.is_default)
 
     @staticmethod
@@ -35,7 +38,10 @@ class RunState(Struct):
         has_duals = any(name.split(".")[0] == "duals" for name in arrays)
         duals = storage.point(arrays, "duals", like) if has_duals else None
         remainder = {name: arrays[name] for name in arrays if name.startswith("remainder")}
-        return RunState(x, duals, np.int32(arrays["steps"]), solver, is_default, remainder)
+        names = (f"multipliers.{index}" for index in itertools.count())
+        multipliers = tuple(map(arrays.get, itertools.takewhile(arrays.__contains__, names)))
+        steps = np.int32(arrays["steps"])
+        return RunState(x, duals, steps, solver, is_default, remainder, multipliers or None)
 
     def memory(self, like: Memory) -> Memory | None:
         """The remainder, if it has the form of `like`."""

@@ -1,6 +1,6 @@
 """A run's state as named NumPy arrays, and back. Users keep these, so all releases must open them.
 
-The core never changes: the header, `x`, `steps`, and `duals` if there are any. The names under
+The core never changes: the header, `x`, `steps`, and any `duals` or `multipliers`. The names under
 `remainder` are the paths of private fields. If those differ, or the versions in the header do, a
 run goes on from the core. So a solver may change its state freely, and need only raise its
 `_version` when a field keeps its name and changes its meaning.

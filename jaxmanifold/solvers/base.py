@@ -29,6 +29,9 @@ class Context(Struct):
     is_default: bool = static(default=False)
     # For `_init`: the best that is known at the start. After a Newton step it holds the multiplier.
     subgradient: Array | None = None
+    # For a split problem: the same, and whether `tol` multiplies the tests of `tol=None`.
+    duals: Any = None
+    is_relative: Any = None
 
     def noise(self, value: Array, sensitivity: Array, extent: Array | float) -> Array:
         """The change in the objective below which rounding may hide its sign.
@@ -50,8 +53,8 @@ class State(Struct, abc.ABC):
     stats: Stats
 
     @abc.abstractmethod
-    def candidate(self) -> tuple[Tree, Array | None]:
-        """The point to report, and a subgradient of the regularizer there."""
+    def candidate(self) -> tuple[Tree, Any]:
+        """The point to report, and a subgradient of the regularizer there, or a split's `Duals`."""
 
     def counted(self, evaluations: ArrayLike, inner_iterations: ArrayLike = 0) -> Stats:
         """`stats` with this much more work."""
@@ -76,6 +79,8 @@ class Solver(Struct, abc.ABC, Generic[StateT]):
     _version: ClassVar[int] = 1
     # Whether its step needs no more than `loop/layouts.py` offers.
     _runs_transposed: ClassVar[bool] = False
+    # Whether it takes an objective with a `split`.
+    _splits: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _check(self, objective: Objective) -> None:

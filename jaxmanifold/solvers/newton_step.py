@@ -81,7 +81,7 @@ def _searched(
     def on_the_support(length: Array) -> Trial:
         term, free = objective.term, x + length * look.step
         y = into_domain(manifold, term, term._stop_at_kinks(look.argument, free))
-        clipped = jnp.any((y == 0) & (free != 0))
+        clipped = jnp.any(term._at_kinks(y) & (free != y))
 
         def subgradient_at(y: Array, estimate: Any) -> Array:
             nearest = term._nearest_subgradient(y, estimate)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmanifold as jm
 from jaxmanifold.objective import Objective
-from jaxmanifold.problem import factors_and_terms
+from jaxmanifold.placement import factors_and_terms
 from jaxmanifold.proximal.packed import Layout, packed
 from tests import oracle
 
@@ -128,13 +128,7 @@ def test_a_prefix_covers_the_leaves_below_it():
         (jm.Sphere(3), [jm.L1(1), None], ValueError, "same containers"),
         (jm.Sphere(3), (0.1, None), TypeError, r"term such as L1\(0.1\)"),
         (jm.Sphere(3), (None, jm.L1(np.ones(4))), ValueError, r"shape \(4,\)"),
-        (jm.Stiefel(3, 2), jm.NonNegative(), ValueError, "NonNegative is not supported on Stiefel"),
-        (
-            jm.Power(jm.Sphere(3), 2),
-            (jm.L1(1), None),
-            ValueError,
-            "Power.* offers no proximal steps",
-        ),
+        (jm.Grassmann(3, 2), jm.L1(1), ValueError, "L1 is not supported on Grassmann"),
     ],
 )
 def test_bad_prefixes_and_factors_are_named(factor, terms, error, message):

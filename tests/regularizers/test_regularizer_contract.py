@@ -262,10 +262,10 @@ def test_nonnegative_is_infinite_outside_and_refuses_complex_points():
 @pytest.mark.parametrize(
     ("manifold", "term", "remedy"),
     [
-        (jm.Stiefel(5, 2), jm.NonNegative(), "Sphere, Oblique or Euclidean"),
+        (jm.Grassmann(5, 1), jm.NonNegative(), "work on Stiefel"),
         (jm.Grassmann(5, 2), jm.L1(1), "use L21"),
         (jm.Grassmann(5, 2), jm.MCP(1, 3), "use L21"),
-        (jm.Power(jm.Sphere(5), 2), jm.L1(1), "work on Stiefel"),
+        (jm.Grassmann(5, 2), jm.Box(0, 1), "Composed"),
     ],
 )
 def test_unsupported_pairs_are_refused_by_name(manifold, term, remedy):

@@ -16,6 +16,7 @@ from jaxmanifold.result import count
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, State, first_fields
 from jaxmanifold.solvers.composite.base import CompositeSolver, start_fields
 from jaxmanifold.solvers.composite.descent import curvature_scale
+from jaxmanifold.solvers.composite.multipliers import MethodOfMultipliers
 from jaxmanifold.solvers.parts.backtracking import Trial, backtrack
 from jaxmanifold.solvers.parts.loop import iterate
 from jaxmanifold.solvers.smooth.base import (
@@ -55,6 +56,10 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
     in X. `GBB` starts on that, and semismooth Newton-CG finishes it. One step is a whole
     subproblem, so a run takes tens of steps, and `Result.stats` shows the work.
 
+    With constraints, a term of a map, or a term that has no tangent prox, it runs the general form
+    of this method, as the default does there. A step is then one Newton step, and of the options
+    only `penalty` applies.
+
     Args:
         penalty: The first σ, as a multiple of the curvature at the start.
         growth: The factor on σ when X − Y lags, as long as rounding allows.
@@ -69,7 +74,19 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
     progress: ArrayLike = number(default=0.97, above=0, below=1)
     newton_below: ArrayLike = number(default=1e-3, at_least=0)
 
-    def _init(self, objective: Composite, start: Evaluation, context: Context) -> ALMSSNState:
+    _splits = True
+
+    def _check(self, objective: Composite) -> None:
+        if objective.split is None:
+            super()._check(objective)
+
+    @property
+    def _general(self) -> MethodOfMultipliers:
+        return replace(MethodOfMultipliers(), penalty=self.penalty)
+
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> Any:
+        if objective.split is not None:
+            return self._general._init(objective, start, context)
         fields = start_fields(objective, start)
         scale = curvature_scale(objective, start, fields["residual"], context)
         return ALMSSNState(
@@ -83,7 +100,9 @@ class ALMSSN(CompositeSolver[ALMSSNState], kw_only=True):
             failures=jnp.int32(0),
         )
 
-    def _step(self, objective: Composite, state: ALMSSNState, context: Context) -> ALMSSNState:
+    def _step(self, objective: Composite, state: Any, context: Context) -> Any:
+        if objective.split is not None:
+            return self._general._step(objective, state, context)
         step = objective.term._capped(1 / state.penalty)
         extent = objective.manifold._extent(state.base)
         rounding = tree.epsilon(step) * extent * (context.curvature + 1 / step)

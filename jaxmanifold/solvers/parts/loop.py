@@ -69,7 +69,7 @@ def iterate(
         return unfinished(last) & jnp.logical_not(careful)
 
     last = Stretch(state, jnp.int32(0), jnp.full_like(state.residual, jnp.inf), jnp.bool_(False))
-    if context.is_default:
+    if context.is_default and objective.split is None:
         last = control.in_bursts_on_accelerators(flat, step, last)
     if not isinstance(solver, Recovering):
         return control.while_loop(unfinished, step, last)
