@@ -34,6 +34,7 @@ bench: $(VENV)/extra-bench
 	$(BIN)/python -m bench.run
 	$(BIN)/python -m bench.overheads
 	$(BIN)/python -m bench.programs
+	$(BIN)/python -m bench.nonsmooth
 
 # It takes the JAX and the PyTorch that VENV holds, so install those for your device there first.
 bench-gpu: $(VENV)/extra-demo
