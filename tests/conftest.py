@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -11,12 +12,17 @@ else:
     FAST_COMPILE += " --xla_backend_extra_options=xla_cpu_disable_tiled_emitter"
 os.environ.setdefault("XLA_FLAGS", FAST_COMPILE)
 
+# Tracing makes millions of small objects, and few of them are in cycles.
+gc.set_threshold(100_000, 20, 100)
+
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+# Source locations only slow lowering down.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")
