@@ -42,7 +42,8 @@ _MESSAGES = {
     ),
     Status.MAX_STEPS: (
         "The step budget ran out. Resume with state=result.state, or raise max_steps or tol. If "
-        "the problem is ill-conditioned, rescale it or try a Newton solver: TrustRegion or ProxSSN."
+        "the problem is ill-conditioned, rescale it or try a Newton solver: TrustRegion or ProxSSN. "
+        "If the cost has a kink, such as abs, move that into a Composed term."
     ),
     Status.STOPPED: "The stop function ended the run. Resume with state=result.state.",
     Status.STALLED: (
@@ -52,8 +53,9 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "The cost or its gradient is NaN or infinite at the start, or at every step tried from "
-        "the point returned. Check the data, and the domains of logarithms and square roots. The "
-        "gradient of a norm at zero is NaN, even if the cost masks that norm."
+        "the point returned; or a map or a constraint is. Check the data, and the domains of "
+        "logarithms and square roots. The gradient of a norm at zero is NaN, even if the cost "
+        "masks that norm."
     ),
     Status.BAD_START: (
         "The start cannot be projected onto the manifold: it is zero, rank-deficient or not "

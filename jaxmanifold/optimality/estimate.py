@@ -100,6 +100,9 @@ def estimate(
         multiplier = manifold._normal_part(x, at.gradient + report.subgradient)
         hessian = SupportHessian(objective, at, point, active, euclidean, multiplier)
         argument = point.argument
+        if objective.term._nearest_subgradient(x, x) is None:
+            # The short step magnifies the rounding of a Jacobian that is no exact mask.
+            accuracy = jnp.maximum(accuracy, eps ** (2 / 3))
         noise += eps * scales.norms(manifold, x, report.subgradient)
     gradient = hessian.reduce(gradient)
 

@@ -26,7 +26,7 @@ from jaxmanifold.split import Blocks
 
 _ROW_PROBES = 8
 # Probes are noisy, so scales within this factor of the typical one count as equal to it.
-_NOISE = 4.0
+_FACTOR_NOISE, _ROW_NOISE = 4.0, 1.7
 
 
 class Gauge(Struct):
@@ -49,7 +49,7 @@ class Gauge(Struct):
 
     def differs_from(self, other: "Gauge") -> Array:
         ratios = over(self.factors, other.factors), over(other.factors, self.factors)
-        return tree.largest_entry(ratios) > _NOISE
+        return tree.largest_entry(ratios) > _FACTOR_NOISE**2
 
     def steps(self, objective: Splitting, penalty: Array) -> Blocks:
         """The prox steps that stand for this `penalty`."""
@@ -147,7 +147,9 @@ def _factors(
         lengths = jax.tree.map(lambda size: jnp.where((size == 0) & flat, 1, size), sizes)
         return tree.add(curvature, times(over(force, lengths), d))
 
-    return _evened(scales.balanced(respond, like, scales.kinds(manifold, x)[0], active), 1.0)
+    return _evened(
+        scales.balanced(respond, like, scales.kinds(manifold, x)[0], active), 1.0, _FACTOR_NOISE
+    )
 
 
 def _slope(term: Regularizer, a: Array) -> Array:
@@ -178,7 +180,7 @@ def _rows(
 
     def of(term: Regularizer, index: int, square: Array, a: Array, change: Array) -> Array:
         reach = jnp.max(jnp.abs(a), initial=0) * typical(factors)
-        row = _evened(jnp.sqrt(term._pooled(square)), jnp.where(reach > 0, reach, 1))
+        row = _evened(jnp.sqrt(term._pooled(square)), jnp.where(reach > 0, reach, 1), _ROW_NOISE)
         # Many rows on few variables add up, and the penalty is meant for their sum.
         zeros = tree.zeros_like(blocks)
         pulled = times(factors, pull((*zeros[:index], change / row**2, *zeros[index + 1 :])))
@@ -196,13 +198,13 @@ def typical(figures: Tree) -> Array:
     return jnp.exp(tree.total(logs) / count)
 
 
-def _evened(figures: Tree, fallback: Any) -> Tree:
+def _evened(figures: Tree, fallback: Any, noise: float) -> Tree:
     middle = typical(figures)
     middle = jnp.where(jnp.isnan(middle), fallback, middle)
 
     def of(a: Array) -> Array:
-        evened = a / jnp.clip(a / middle, 1 / _NOISE, _NOISE)
-        return jnp.where((a > 0) & (a < jnp.inf), evened, middle)
+        apart = (a > noise * middle) | (a < middle / noise)
+        return jnp.where(apart & (a > 0) & (a < jnp.inf), a, middle)
 
     return jax.tree.map(of, figures)
 

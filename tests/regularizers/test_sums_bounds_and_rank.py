@@ -102,3 +102,18 @@ def test_traced_bounds_that_cross_are_a_bad_parameter():
         return jm.solve(problem, np.zeros(2), tol=1e-8).status
 
     assert jax.vmap(status)(np.array([0.0, 2.0])).tolist() == [0, jm.Status.BAD_PARAMETER]
+
+
+@pytest.mark.slow
+def test_completion_under_the_nuclear_norm_passes_the_look_at_second_order():
+    rng = np.random.default_rng(0)
+    full = rng.standard_normal((20, 2)) @ rng.standard_normal((2, 15))
+    seen = 1.0 * (rng.random(full.shape) < 0.6)
+    term = jm.NuclearNorm(0.3)
+    problem = jm.Problem(
+        jm.Euclidean(20, 15), lambda x: half_distance(seen * x, seen * full), regularizer=term
+    )
+    result = jm.solve(problem, 0 * full, max_steps=300)
+    u, s, vh = np.linalg.svd(result.x - seen * (result.x - full), full_matrices=False)
+    assert result.converged
+    assert_allclose(u * soft(s, 0.3) @ vh, result.x, atol=1e-8)

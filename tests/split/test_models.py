@@ -37,3 +37,13 @@ def test_in_float32(model):
     result, check = solved(model, 0, np.float32)
     assert result.x.dtype == np.float32
     check(result, 1e-4)
+
+
+def test_the_graphical_lasso_in_raw_units():
+    problem, start, check = models.precision_matrix(np.random.default_rng(0))
+    units = np.outer(*[np.geomspace(1e-3, 1e3, len(start))] * 2)
+    term = jm.L1(problem.regularizer.weight * units)
+    raw = dataclasses.replace(problem, args=(problem.args[0] * units,), regularizer=term)
+    result = jm.solve(raw, start, max_steps=150)
+    assert result.converged
+    check(dataclasses.replace(result, x=np.asarray(result.x) * units), 1e-9)

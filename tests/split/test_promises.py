@@ -34,7 +34,7 @@ def projection(target=TARGET, rows=ROWS, levels=LEVELS):
 
 @pytest.mark.parametrize(("scale", "units"), [(1.0, 1), (1e-9, 1e6), (1e9, 1e-7)])
 def test_no_scale_of_the_cost_or_of_one_row_changes_the_answer(scale, units):
-    units = np.array([1, units])
+    units = np.array([1.0, units])
     result = jm.solve(onto_a_plane(TARGET, ROWS * units[:, None], LEVELS * units, scale), ORIGIN)
     x, y = projection()
     assert result.converged
