@@ -1,6 +1,7 @@
 """One semismooth Newton step on the augmented Lagrangian of a split problem."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -121,7 +122,8 @@ def _direction(
 ) -> tuple[Tree, Krylov]:
     """Truncated CG, in the gauge. Beyond a block it follows its last direction to the radius."""
     manifold, norm = objective.manifold, errors.slope
-    shift, inner = 0.1 * norm / radius, functools.partial(manifold.inner, x)
+    shift = 0.1 * norm / radius
+    inner: Callable[[Tree, Tree], Array] = functools.partial(manifold.inner, x)
     into = back = functools.partial(tree.scale, 1)
     # In coordinates the inner products are plain. A caller's manifold need not have any.
     if manifold._compiles and not manifold._embedded:
