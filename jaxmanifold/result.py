@@ -42,8 +42,8 @@ _MESSAGES = {
     ),
     Status.MAX_STEPS: (
         "The step budget ran out. Resume with state=result.state, or raise max_steps or tol. If "
-        "the problem is ill-conditioned, rescale it or try a Newton solver: TrustRegion or ProxSSN. "
-        "If the cost has a kink, such as abs, move that into a Composed term."
+        "the problem is ill-conditioned, rescale it or try a Newton solver: TrustRegion or "
+        "ProxSSN. If the cost has a kink, such as abs, move that into a Composed term."
     ),
     Status.STOPPED: "The stop function ended the run. Resume with state=result.state.",
     Status.STALLED: (
