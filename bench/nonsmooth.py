@@ -17,7 +17,8 @@ from bench.instances import Matrix, random_frame
 from bench.timing import in_a_new_process, print_header, print_row, timed
 
 _STAGES, _ITERATIONS = 8, 1000
-_CLOSE = 1e-7  # the share by which the peer may end above our objective
+# The share by which the peer may end above our objective. Its last digits would cost it most.
+_CLOSE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
