@@ -49,6 +49,46 @@ def test_rotation_favours_the_vortex_that_turns_with_it(winding):
     assert problem.cost(problem.start, *problem.args) == pytest.approx(2 - 0.3 * winding)
 
 
+@pytest.mark.parametrize(
+    ("frequencies", "omega", "n", "half_width"),
+    [([1.5], 0, (48,), 7), ([1, 1.5, 4], 0.4, [28, 24, 20], (6.5, 5, 2.8))],
+)
+def test_an_ideal_gas_has_half_the_sum_of_its_frequencies(frequencies, omega, n, half_width):
+    def trap(*axes):
+        return sum((w * x) ** 2 for w, x in zip(frequencies, axes, strict=True)) / 2
+
+    # The normal modes of the classical motion in the rotating frame.
+    d = len(n)
+    turn = omega * np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])[:d, :d]
+    motion = np.block([[turn, np.eye(d)], [-np.diag(np.square(frequencies)), turn]])
+    result = jm.solve(bose_einstein(trap, 0, omega, n, half_width))
+    assert result.converged
+    assert result.x.shape == tuple(n)
+    assert result.value == pytest.approx(np.abs(np.linalg.eigvals(motion)).sum() / 4, rel=1e-9)
+
+
+def test_attraction_in_one_dimension_makes_a_soliton():
+    problem = bose_einstein(np.zeros(256), -4, 0, (256,), 8)
+    assert jm.solve(problem).value == pytest.approx(-(4**2) / 24, rel=1e-10)
+
+
+def test_a_gaussian_in_three_dimensions_has_its_energy_after_refinement():
+    def build(n, **options):
+        return bose_einstein(lambda x, y, z: harmonic(x, y) + z**2 / 2, 7, 0, n, 6, **options)
+
+    problem = build((32, 30, 36), start=build((26, 24, 25)).start)
+    energy = 1.5 + 7 / 2 / (2 * np.pi) ** 1.5
+    assert problem.cost(problem.start, *problem.args) == pytest.approx(energy, rel=1e-10)
+
+
+def test_a_traced_rotation_in_one_dimension_is_not_ignored():
+    def energy(omega):
+        problem = bose_einstein(np.zeros(4), 0, omega, (4,), 1)
+        return problem.cost(problem.start, *problem.args)
+
+    assert np.isnan(jax.vmap(energy)(np.array([0, 0.1]))).tolist() == [False, True]
+
+
 def test_the_first_axis_is_x():
     def elliptic(x, y):
         return ((x - 1) ** 2 + 4 * y**2) / 2
@@ -108,6 +148,10 @@ def test_the_energy_is_differentiable_in_every_number():
         ({"beta": np.nan}, "beta is nan"),
         ({"omega": [0, 1]}, "omega must be a scalar"),
         ({"half_width": 0}, "half_width is 0"),
+        ({"half_width": (1, 2, 3)}, "one for each axis"),
+        ({"n": (4, 4, 4, 4)}, "one to three sizes"),
+        ({"n": (4, 0)}, r"n\[1\] must be at least 1"),
+        ({"n": (4,), "omega": 0.5}, "omega must be 0 in one dimension"),
         ({"start": np.ones(4)}, "start must be a matrix"),
     ],
 )
