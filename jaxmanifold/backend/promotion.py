@@ -1,4 +1,4 @@
-"""Mixing real and complex arrays, whatever the caller's rule for dtype promotion."""
+"""Dtypes: which a device has, and mixing real with complex whatever the caller's rule."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,11 @@ import jax
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+def has_float64() -> bool:
+    """Whether the default device does. TPUs and Apple's GPUs do not."""
+    return jax.device_put(0).device.platform in ("cpu", "gpu")
 
 
 def standard_promotion(function: Callable[P, T]) -> Callable[P, T]:

@@ -1,12 +1,14 @@
 """Sparse principal components as a scikit-learn transformer."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import jax
 import numpy as np
 
 from jaxmanifold import checks
+from jaxmanifold.backend import promotion
 from jaxmanifold.result import Status
 
 with checks.needs_extra("sklearn", "jaxmanifold.sklearn"):
@@ -41,16 +43,19 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             can need minutes from a few dozen on, and leaves them less sparse.
         alpha: Larger is sparser. The fit keeps as many loadings as plain PCA has whose squares
             exceed `alpha` times the mean square. So it has no units, and 0 gives plain PCA.
-        n_nonzero: The mean number of features in a component. If given, it replaces `alpha`.
-            A warning says when it cannot be met within 5%.
+        n_nonzero: The mean number of features in a component; or a list of the number in each,
+            which also fixes the components' order, and their number if that is None. It replaces
+            `alpha`. A warning says when it cannot be met within 5%.
         penalty: "l1" lets each component choose its features. "l21" selects whole features,
             which all components share.
         tol: The size of gradient that counts as converged, relative to the largest variance.
+            It is never less than 100 roundings, which is 1.2e-5 on a device without float64.
         max_iter: The most steps in each of the solves that make up a fit.
 
     Attributes:
         components_: Orthonormal rows with exact zeros, `(n_components, n_features)`, in falling
-            order of `explained_variance_`. In each, the entry of largest magnitude is positive.
+            order of `explained_variance_` unless `n_nonzero` is a list. In each, the entry of
+            largest magnitude is positive.
         explained_variance_: The variance of each score, less what the scores before it predict.
         explained_variance_ratio_: The same, as shares of the total variance.
         mean_: The mean of each feature.
@@ -71,7 +76,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         n_components: int | None = None,
         *,
         alpha: float = 0.5,
-        n_nonzero: float | None = None,
+        n_nonzero: float | Sequence[int] | None = None,
         penalty: Literal["l1", "l21"] = "l1",
         tol: float = 1e-9,
         max_iter: int = 10_000,
@@ -92,12 +97,12 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         unit = unit_of(centre(X, mean))
         # Centring anew each time keeps a copy of the data out of memory while the solver compiles.
         if total := centre(X, mean, unit).column_squares().sum():
-            with jax.enable_x64(True):
+            with jax.enable_x64(promotion.has_float64()), jax.default_matmul_precision("highest"):
                 x, self.n_iter_ = self._loadings(X, mean, unit, p)
         else:
             x, self.n_iter_ = np.eye(n, p), 1
         scores = centre(X, mean, unit).times(x)
-        order, squares = _frames.by_variance(scores.T @ scores)
+        order, squares = _frames.by_variance(scores.T @ scores, reorder=not np.ndim(self.n_nonzero))
 
         self.components_ = _frames.signed(x[:, order]).T.astype(X.dtype)
         with np.errstate(over="ignore"):
@@ -151,27 +156,36 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _check_parameters(self, m: int, n: int) -> int:
         """Returns the number of components."""
         checks.choice("penalty", self.penalty, ("l1", "l21"))
-        for name in ("alpha", "n_nonzero", "tol"):
+        for name in ("alpha", "tol"):
             if np.ndim(getattr(self, name)):
                 raise ValueError(f"{name} must be one number, which all components share.")
         checks.Range(at_least=0).check("alpha", self.alpha)
         checks.Range(at_least=0).check("tol", self.tol)
         checks.size("max_iter", self.max_iter)
-        p = min(m, n)
+        p = np.size(self.n_nonzero) if np.ndim(self.n_nonzero) else min(m, n)
         if self.n_components is not None:
             p = checks.size("n_components", self.n_components)
         if p > min(m, n):
             raise ValueError(f"n_components={p} must be at most n_samples={m} and n_features={n}.")
         if self.n_nonzero is not None:
-            checks.Range(at_least=1).check("n_nonzero", self.n_nonzero)
-            if self.n_nonzero > n:
-                raise ValueError(f"n_nonzero={self.n_nonzero} must be at most n_features={n}.")
-            if self.penalty == "l21" and self.n_nonzero < p:
-                raise ValueError(
-                    f"n_nonzero={self.n_nonzero} must be at least n_components={p} with "
-                    f'penalty="l21", since the components share their features.'
-                )
+            self._check_counts(self.n_nonzero, n, p)
         return p
+
+    def _check_counts(self, counts: Any, n: int, p: int) -> None:
+        wanted = np.asarray(checks.Range(at_least=1, scalar=False).check("n_nonzero", counts))
+        if wanted.ndim and (wanted.shape != (p,) or not p or np.any(wanted % 1)):
+            raise ValueError(
+                f"n_nonzero={counts} must be one number, or a whole number for each of the {p} "
+                f"components."
+            )
+        if wanted.max() > n:
+            raise ValueError(f"n_nonzero={counts} must be at most n_features={n}.")
+        if self.penalty == "l21" and (wanted.ndim or wanted < p):
+            need = "one number" if wanted.ndim else f"at least n_components={p}"
+            raise ValueError(
+                f'n_nonzero={counts} must be {need} with penalty="l21", since the components '
+                f"share their features."
+            )
 
     def _loadings(self, X: Any, mean: np.ndarray, unit: float, p: int) -> tuple[np.ndarray, int]:
         whole_rows = self.penalty == "l21"
@@ -179,14 +193,20 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if self.n_nonzero is None:
             found = search.with_count(search.count_above(float(self.alpha)))
         else:
-            columns = 1 if whole_rows else p
-            found = search.with_count(round(float(self.n_nonzero) * columns))
-            reached = search.count(found.x) / columns
-            if not found.failed and not is_near(reached, self.n_nonzero):
+            wanted = np.asarray(self.n_nonzero, float)
+            columns = 1 if whole_rows or wanted.ndim else p
+            found = search.with_count(np.rint(wanted * columns).astype(int))
+            reached = search.count(found.x, like=wanted)
+            if not found.failed and not is_near(reached / columns, wanted):
+                have = (
+                    f"{reached} features"
+                    if wanted.ndim
+                    else f"{reached / columns:.4g} features on average"
+                )
                 warnings.warn(
-                    f"n_nonzero={self.n_nonzero} was not met: the components have {reached:.4g} "
-                    f"features on average. Constant features are left out, and orthogonality "
-                    f"rules out some counts when there are nearly as many components as features.",
+                    f"n_nonzero={self.n_nonzero} was not met: the components have {have}. Constant "
+                    f"features are left out, and orthogonality rules out some counts, most of all "
+                    f"when there are nearly as many components as features.",
                     stacklevel=3,
                 )
         if found.failed:

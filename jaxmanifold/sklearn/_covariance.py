@@ -66,7 +66,7 @@ def column_means(data: Any) -> np.ndarray:
 
 
 class Covariance:
-    """AᵀA, for data centred on its own mean. It needs JAX's 64-bit mode.
+    """AᵀA, for data centred on its own mean.
 
     Attributes:
         eigenvalues: The `p` largest, in falling order.

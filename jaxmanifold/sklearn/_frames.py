@@ -36,20 +36,18 @@ def varimax(x: np.ndarray) -> np.ndarray:
     return x
 
 
-def by_variance(covariance: np.ndarray) -> tuple[list[int], np.ndarray]:
+def by_variance(covariance: np.ndarray, reorder: bool = True) -> tuple[list[int], np.ndarray]:
     """An order of variables with this covariance, and the variance each adds to those before it.
 
-    Each is the one that adds most, so the variances fall. This is Cholesky's method with pivoting.
+    This is Cholesky's method. With `reorder` each is the one that adds most, so the variances fall.
     """
     p = len(covariance)
     noise = 10 * p * np.finfo(float).eps * covariance.diagonal().max()
     rest, order, added = list(range(p)), [], np.zeros(p)
     for place in range(p):
-        pivot = rest[first_largest(covariance.diagonal()[rest])]
-        if covariance[pivot, pivot] <= noise:
-            break
-        rest.remove(pivot)
-        order.append(pivot)
-        added[place] = covariance[pivot, pivot]
-        covariance = covariance - np.outer(covariance[pivot], covariance[pivot] / added[place])
-    return order + rest, np.minimum.accumulate(added)
+        left = np.where(covariance.diagonal() > noise, covariance.diagonal(), 0)
+        order.append(pivot := rest.pop(int(first_largest(left[rest])) if reorder else 0))
+        if left[pivot]:
+            added[place] = left[pivot]
+            covariance = covariance - np.outer(covariance[pivot], covariance[pivot] / left[pivot])
+    return order, np.minimum.accumulate(added) if reorder else added

@@ -6,8 +6,7 @@ most, as many as are wanted, and grows until the others are zero. The spared one
 after each solve. The result is stationary, with no penalty, among frames with the same zeros.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +27,10 @@ _FAINT = 1e-6
 _NEGLIGIBLE = 1e-7
 # Solves on the way only have to rank the entries.
 _ROUGH_TOL, _ROUGH_STEPS = 1e-4, 200
+# No share above, and no tolerance, is less than this many roundings.
+_ROUNDING = 100
+
+Count: TypeAlias = Any  # of nonzeros: an integer for all components together, or an array of each's
 
 
 class Loadings(NamedTuple):
@@ -40,14 +43,23 @@ class Loadings(NamedTuple):
         return self.status != jm.Status.CONVERGED
 
 
-def is_near(count: float, target: float) -> bool:
-    return abs(count - target) <= target / 20
+def is_near(count: Any, target: Any) -> bool:
+    return bool(np.all(abs(count - target) <= target / 20))
+
+
+def _axis(count: Count) -> int | None:
+    """The axis of the loadings that `count` counts along."""
+    return 0 if np.ndim(count) else None
+
+
+def _above_rounding(share: float, dtype: Any) -> float:
+    return max(share, _ROUNDING * float(np.finfo(dtype).eps))
 
 
 def _factor(x: Array, image: Array) -> Array:
     # On the manifold the shift only adds noise of equal variance to each feature, which leaves
     # the principal axes optimal. It keeps the cost smooth where scores are linearly dependent.
-    return jnp.linalg.cholesky(x.T @ image + _FAINT * jnp.eye(x.shape[1]))
+    return jnp.linalg.cholesky(x.T @ image + _above_rounding(_FAINT, x.dtype) * jnp.eye(x.shape[1]))
 
 
 def _cost(x: Array, product: Any, scale: Array) -> Array:
@@ -68,14 +80,17 @@ def _gradient(x: Array, product: Any, scale: Array) -> Array:
 
 
 class Search:
-    """One fit. It counts entries of the loadings, or rows if `whole_rows`.
+    """One fit, in JAX's default float. It counts entries of the loadings, or rows if `whole_rows`.
 
     Attributes:
         longest: The most steps that a solve has taken. Plain PCA counts as one.
     """
 
     def __init__(self, data: Centred, p: int, whole_rows: bool, tol: float, max_steps: int) -> None:
-        self.whole_rows, self.tol, self.max_steps = whole_rows, tol, max_steps
+        self.whole_rows, self.max_steps = whole_rows, max_steps
+        self.tol, self.negligible = (
+            _above_rounding(s, jnp.result_type(float)) for s in (tol, _NEGLIGIBLE)
+        )
         self.longest = 1
         self.covariance = Covariance(data, p)
         squares, variances = data.column_squares(), self.covariance.eigenvalues
@@ -93,7 +108,7 @@ class Search:
         # At strength 1, the penalty on the principal axes equals their gain.
         lengths = self._sizes(self.axes).sum(axis=0)
         self.unit_weight = (self.gains.sum() if whole_rows else self.gains) / lengths
-        self.rough_tol = max(_ROUGH_TOL * self.gains.min(), tol)
+        self.rough_tol = max(_ROUGH_TOL * self.gains.min(), self.tol)
 
         # A second start. Rotating changes neither a single column nor the norms of the rows.
         self.rotated, self.rotation_keeps = None, 0.0
@@ -103,8 +118,8 @@ class Search:
             self.rotated = rotated[:, order]
             self.rotation_keeps = added.sum() / (self.scale * variances.sum())
 
-    def count(self, x: np.ndarray) -> int:
-        return int(np.count_nonzero(self._sizes(x)))
+    def count(self, x: np.ndarray, like: Count = 0) -> Count:
+        return np.count_nonzero(self._sizes(x), axis=_axis(like))
 
     def count_above(self, alpha: float) -> int:
         """How many loadings of plain PCA have squares above `alpha` times the mean square.
@@ -121,47 +136,48 @@ class Search:
         above = (self._sizes(x) ** 2 > threshold * (1 - _NEGLIGIBLE) for x in frames)
         return max(p, min(int(np.maximum(each.sum(axis=0), 1).sum()) for each in above))
 
-    def with_count(self, count: int) -> Loadings:
+    def with_count(self, count: Count) -> Loadings:
         """The best loadings found, among those nearest to having `count` nonzeros."""
-        if count >= self.count(self.axes):
+        if np.all(count >= self.count(self.axes, count)):
             return Loadings(self.axes)
         found = [self._pruned(self.axes, count, _FROM_PRINCIPAL)]
         if self.rotated is not None:
             found.append(self._pruned(self.rotated, count, _FROM_ROTATED))
         # Where each feature is used once, nonzeros come in pairs. So overshoot, and keep the pairs.
         for surplus in range(1, _MAX_SURPLUS + 1):
-            miss = self._nearest(found, count)[1]
-            if self.whole_rows or miss > 2 or is_near(count - miss, count):
+            reached = self.count(self._nearest(found, count).x, count)
+            if self.whole_rows or np.max(abs(reached - count)) > 2 or is_near(reached, count):
                 break
             x = self._pruned(self.axes, count + surplus, _FROM_PRINCIPAL).x
             shared = np.count_nonzero(x, axis=1, keepdims=True) > 1
             found.append(self._pruned(x, count, _FROM_SPARSE, pinned=shared))
-        return self._nearest(found, count)[0]
+        return self._nearest(found, count)
 
-    def _nearest(self, found: list[Loadings], count: int) -> tuple[Loadings, int]:
-        """The one to prefer, and by how much it misses `count`."""
-        ranks = [(each.failed, abs(self.count(each.x) - count)) for each in found]
+    def _nearest(self, found: list[Loadings], count: Count) -> Loadings:
+        ranks = [(each.failed, np.sum(abs(self.count(each.x, count) - count))) for each in found]
         best = [each for each, rank in zip(found, ranks, strict=True) if rank == min(ranks)]
-        return best[_frames.first_largest(-np.array([each.value for each in best]))], min(ranks)[1]
+        return best[_frames.first_largest(-np.array([each.value for each in best]))]
 
-    def _pruned(self, x: np.ndarray, count: int, strength: float, pinned: Any = False) -> Loadings:
+    def _pruned(
+        self, x: np.ndarray, count: Count, strength: float, pinned: Any = False
+    ) -> Loadings:
         """From `x` to `count` nonzeros. Those of `x` that `pinned` marks are spared first."""
         quota, useless = count, np.zeros(self._sizes(x).shape, bool)
         for _ in range(_MAX_ROUNDS):
             spared = self._spared(x, quota, pinned, useless)
             weight = np.where(spared, 0, self._weights(strength))
             x = self._solve(x, weight, self.rough_tol, min(_ROUGH_STEPS, self.max_steps)).x
-            if (surplus := self.count(x) - count) > 0:
+            if np.any(surplus := np.maximum(self.count(x, count) - count, 0)):
                 strength *= 2
                 # What outlasts a strong penalty is needed for orthogonality, so make room for it.
                 if strength > _STRONG:
-                    quota = max(quota - math.ceil(surplus / 4), x.shape[1])
+                    quota = np.maximum(quota - (surplus + 3) // 4, x.shape[1] // np.size(count))
                 continue
             quota = count
             if (self._spared(x, count, pinned, useless) != spared).any():
                 continue
             found = self._solve(x, weight, self.tol, self.max_steps)
-            dead = spared & (self._sizes(found.x) < _NEGLIGIBLE)
+            dead = spared & (self._sizes(found.x) < self.negligible)
             if not dead.any() and self.count(found.x) == spared.sum():
                 return found
             x, useless, strength = np.where(dead, 0, found.x), useless | dead, 2 * strength
@@ -172,21 +188,19 @@ class Search:
         floor = self.unit_weight.max() * min(strength / _STRONG, 1) ** 3
         return np.minimum(strength * np.maximum(self.unit_weight, floor), _MAX_WEIGHT)
 
-    def _spared(self, x: np.ndarray, count: int, pinned: Any, useless: np.ndarray) -> np.ndarray:
+    def _spared(self, x: np.ndarray, count: Count, pinned: Any, useless: np.ndarray) -> np.ndarray:
         """Where the `count` nonzeros should be. If `x` has too few, the best places for more."""
-        if self.count(x) < count:
-            merit = np.where(self._sizes(x) > 0, np.inf, self._promise(x) * ~useless)
-        else:
-            merit = self._sizes(x * np.sqrt(self.gains))
-            if not self.whole_rows:
-                merit[_frames.first_largest(merit), np.arange(x.shape[1])] = np.inf
-            merit[pinned & (merit > 0)] = np.inf
+        merit = self._sizes(x * np.sqrt(self.gains))
+        if not self.whole_rows:
+            merit[_frames.first_largest(merit), np.arange(x.shape[1])] = np.inf
+        merit[pinned & (merit > 0)] = np.inf
+        if np.any(short := self.count(x, count) < count):
+            growth = np.where(self._sizes(x) > 0, np.inf, self._promise(x) * ~useless)
+            merit = np.where(short, growth, merit)
         # Ties, as between duplicate features, go to the first.
         tilt = np.linspace(1, 1 - _frames.TIE, len(x))[:, None]
-        best = np.argsort(-merit * tilt, axis=None, kind="stable")[:count]
-        spared = np.zeros(merit.shape, bool)
-        spared.flat[best] = True
-        return spared & (merit > 0)
+        places = np.argsort(-merit * tilt, axis=_axis(count), kind="stable").argsort(axis=0)
+        return (places.reshape(merit.shape) < count) & (merit > 0)
 
     def _promise(self, x: np.ndarray) -> np.ndarray:
         """The slope of the variance at each zero that could become nonzero alone, else 0."""
@@ -210,7 +224,7 @@ class Search:
         )
         result = jm.solve(problem, start, tol=tol, max_steps=max_steps)
         self.longest = max(self.longest, int(result.steps))
-        x = np.asarray(result.x)[: len(x)]
+        x = np.asarray(result.x, float)[: len(x)]
         return Loadings(x, float(result.value), jm.Status(int(result.status)))
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:

@@ -9,6 +9,8 @@ from sklearn import datasets, decomposition
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import scale
 
+import jaxmanifold as jm
+from jaxmanifold.backend import promotion
 from jaxmanifold.sklearn import SparsePCA
 
 WINE = scale(datasets.load_wine().data)
@@ -54,6 +56,42 @@ def test_default_is_sparse_ordered_and_explains_most(data, penalty):
     assert 0.75 * plain < pca.explained_variance_.sum() <= plain * (1 + 1e-12)
     if penalty == "l1":
         assert 0.3 < np.mean(components == 0) < 0.8
+
+
+@pytest.mark.parametrize("counts", [[5, 4, 3], (2, 6, 9), np.array([10, 1, 4])], ids=str)
+@pytest.mark.parametrize("data", [WINE, CANCER], ids=["wine", "cancer"])
+def test_each_component_gets_its_own_count_in_the_order_given(data, counts):
+    pca = SparsePCA(n_nonzero=counts).fit(data)
+    np.testing.assert_array_equal(np.count_nonzero(pca.components_, axis=1), counts)
+    assert_orthonormal(pca.components_)
+    r = np.linalg.qr(data @ pca.components_.T, mode="r")
+    np.testing.assert_allclose(pca.explained_variance_, np.diagonal(r) ** 2 / (len(data) - 1))
+
+
+def test_counts_for_each_component_find_blocks_of_unequal_size():
+    blocks = linalg.block_diag(*(np.full(k, k**-0.5) for k in (3, 12, 6)), np.zeros(9))[:3]
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((500, 3)) @ np.diag([6, 5, 4]) @ blocks
+    pca = SparsePCA(n_nonzero=[3, 12, 6]).fit(data + rng.standard_normal(data.shape))
+    np.testing.assert_array_equal(pca.components_ != 0, blocks != 0)
+
+
+def test_a_device_without_float64_fits_in_float32(monkeypatch):
+    solve, dtypes = jm.solve, set()
+
+    def watched(*arguments, **options):
+        result = solve(*arguments, **options)
+        dtypes.add(result.x.dtype.name)
+        return result
+
+    monkeypatch.setattr(promotion, "has_float64", lambda: False)
+    monkeypatch.setattr(jm, "solve", watched)
+    data = planted(500)
+    components = SparsePCA(3, n_nonzero=5).fit(1e25 * data).components_
+    assert dtypes == {"float32"}
+    np.testing.assert_array_equal(components != 0, BLOCKS != 0)
+    np.testing.assert_allclose(components, BLOCKS, atol=0.05)
+    np.testing.assert_allclose(components @ components.T, np.eye(3), atol=1e-5)
 
 
 def test_default_keeps_a_dominant_pair_of_features_together():
