@@ -1,6 +1,7 @@
 """Execute the notebooks in place, or those named: `make notebooks`. A warning counts as failure."""
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import nbformat
@@ -9,6 +10,7 @@ from traitlets.config import Config
 
 
 def execute(path: Path) -> None:
+    print(path.name, flush=True)
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(
         notebook,
@@ -26,6 +28,6 @@ def execute(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    for path in map(Path, sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb"))):
-        print(path.name, flush=True)
-        execute(path)
+    paths = map(Path, sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")))
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(execute, paths))
