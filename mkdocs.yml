@@ -63,6 +63,7 @@ nav:
       - plots.md
   - Reference:
       - api.md
+      - details.md
       - performance.md
       - papers.md
       - reproduction.md
