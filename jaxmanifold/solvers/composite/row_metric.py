@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul, safe_divide
 from jaxmanifold.pytree import Struct
@@ -38,22 +37,19 @@ class RowMetric(Struct):
     def diagonal(self, base: Array, x: Array) -> Array:
         """diag(B) after the updates from B = `base`·I, broadcasting against `x`.
 
-        B is n×n and never formed: each update needs only its products with the stored moves.
+        B is n×n and never formed. Each update adds ±UUᴴ/⟨s, U⟩ for U = Bs and for U = y. Their
+        columns are stacked as rows, so that the next Bs takes two long products.
         """
-
-        def update(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
-            diagonal, images = carry
-            # In units of `base`, where no square can overflow.
-            for factor, sign in ((images[index], -1), (self.changes[index] / base, 1)):
-                curvature = tree.inner(self.moves[index], factor)
-                weight = jnp.where(curvature > 0, sign / curvature, 0)
-                diagonal += weight * jnp.sum(abs_squared(factor), axis=1)
-                images += matmul(factor[None], weight * matmul(adjoint(factor)[None], self.moves))
-            return (diagonal, images), None
-
-        memory, rows, _ = self.moves.shape
-        start = jnp.ones(rows, base.dtype), self.moves
-        (diagonal, _), _ = control.scan(update, start, jnp.arange(memory))
+        # In units of `base`, where no square can overflow.
+        moves, changes = self.moves.mT, self.changes.mT / base
+        factors, weights = moves[0, :0], jnp.zeros(0, base.dtype)
+        for move, change in zip(moves, changes, strict=True):
+            image = move + matmul(matmul(move, adjoint(factors)) * weights[None, :], factors)
+            curvatures = jnp.stack([tree.inner(move, image), tree.inner(move, change)])
+            signed = jnp.where(curvatures > 0, jnp.array([-1, 1]) / curvatures, 0)
+            factors = jnp.vstack([factors, image, change])
+            weights = jnp.append(weights, jnp.repeat(signed, len(move)))
+        diagonal = 1 + matmul(weights, abs_squared(factors))
         # B is positive definite, but its diagonal is a difference that rounding can take below 0.
         diagonal = jnp.maximum(diagonal, tree.epsilon(base) ** 0.5)
         return (base * diagonal).reshape(x.shape[:1] + (1,) * (x.ndim - 1))
