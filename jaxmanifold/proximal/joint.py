@@ -3,6 +3,8 @@
 At unit norm ‖y − v‖² is linear in y. So for a convex term with h(cx) = c·h(x), the answer is the
 term's own prox, normalised. Where that prox is zero, it is the best coordinate axis.
 
+On orthonormal frames there is a closed form only with no term: the polar factor.
+
 Each `manifold` here is `Constrained`. One that is also `Packed` is taken factor by factor.
 """
 
@@ -13,11 +15,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import safe_divide
+from jaxmanifold.linalg.dense import adjoint, matmul, safe_divide, skew, sym
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.stiefel import Frames
 from jaxmanifold.objective import Objective
 from jaxmanifold.proximal.packed import Packed, block_diagonal, join
-from jaxmanifold.regularizers.base import Regularizer
+from jaxmanifold.regularizers.base import Regularizer, Zero
 
 
 def lacks_joint_prox(manifold: Any, regularizer: Regularizer) -> str | None:
@@ -25,12 +28,12 @@ def lacks_joint_prox(manifold: Any, regularizer: Regularizer) -> str | None:
     if manifold._offers(Packed):
         pairs = map(lacks_joint_prox, manifold.factors, manifold.terms(regularizer))
         return next(filter(None, pairs), None)
-    axes = manifold._unit_axes
+    axes, pair = manifold._unit_axes, f"{regularizer._name} on {manifold}"
+    if manifold._offers(Frames):
+        return None if isinstance(regularizer, Zero) else pair
     if axes is None:
         return str(manifold)
-    if axes and not regularizer._homogeneous:
-        return f"{regularizer._name} on {manifold}"
-    return None
+    return pair if axes and not regularizer._homogeneous else None
 
 
 def joint_prox(
@@ -40,6 +43,8 @@ def joint_prox(
     if manifold._offers(Packed):
         pairs = [joint_prox(f, h, u, step) for f, h, u in manifold.pieces(regularizer, v)]
         return join(pair[0] for pair in pairs), join(pair[1] for pair in pairs)
+    if manifold._offers(Frames):
+        return manifold.project(v), jnp.zeros_like(v)
     point = shrunk = regularizer.prox(v, step)
     if axes := manifold._unit_axes:
         vanished = jnp.all(shrunk == 0, axes, keepdims=True)
@@ -56,6 +61,8 @@ def joint_jacobian(manifold: Any, regularizer: Regularizer, v: Array, step: Arra
     if manifold._offers(Packed):
         blocks = [joint_jacobian(f, h, u, step) for f, h, u in manifold.pieces(regularizer, v)]
         return block_diagonal(manifold.layout, blocks)
+    if manifold._offers(Frames):
+        return _polar_jacobian(v, manifold.project(v))
     jacobian = regularizer.prox_jacobian(v, step)
     if not (axes := manifold._unit_axes):
         return jacobian
@@ -74,6 +81,24 @@ def joint_jacobian(manifold: Any, regularizer: Regularizer, v: Array, step: Arra
         return inverse * manifold.to_tangent(point, change)
 
     return normalised
+
+
+def _polar_jacobian(v: Array, factor: Array) -> tree.Operator:
+    """For V = QH, dQ = QΩ + (I − QQᴴ)dV H⁻¹, where HΩ + ΩH = 2 skew(QᴴdV).
+
+    Both equations are diagonal in the eigenvectors of H, which all products then share.
+    """
+    values, vectors = jnp.linalg.eigh(sym(matmul(adjoint(factor), v)))
+    left = matmul(factor, vectors)
+
+    def product(dv: Array) -> Array:
+        turned = matmul(dv, vectors)
+        within = matmul(adjoint(left), turned)
+        rotation = 2 * skew(within) / (values[:, None] + values[None, :])
+        across = (turned - matmul(left, within)) / values[None, :]
+        return matmul(matmul(left, rotation) + across, adjoint(vectors))
+
+    return product
 
 
 def into_domain(manifold: Any, regularizer: Regularizer, x: Array) -> Array:

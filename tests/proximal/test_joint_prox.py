@@ -68,6 +68,20 @@ def test_jacobian_and_subgradient(manifold, axes, term, weight, complex_):
             np.testing.assert_allclose(normal, along * y, atol=1e-14)
 
 
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.usefixtures("_as_within_solve")
+def test_jacobian_on_frames_is_that_of_the_polar_factor(complex_):
+    def polar(y):
+        u, _, vh = np.linalg.svd(y, full_matrices=False)
+        return u @ vh
+
+    product = jax.jit(lambda v, d: joint_jacobian(jm.Stiefel(5, 3), Zero(), v, STEP)(d))
+    rough, d = oracle.gaussian(np.random.default_rng(0), (2, 5, 3), complex_)
+    for v in (rough, polar(rough)):  # the second has repeated singular values
+        expected = (polar(v + 1e-6 * d) - polar(v - 1e-6 * d)) / 2e-6
+        np.testing.assert_allclose(product(v, d), expected, atol=1e-8)
+
+
 def test_a_start_is_moved_only_if_it_is_outside_the_domain():
     manifold, x = jm.Oblique(3, 2), np.array([[0.6, -0.8], [-0.8, -0.36], [0, -0.48]])
     np.testing.assert_array_equal(into_domain(manifold, jm.NonNegative(), x), np.eye(3, 2))

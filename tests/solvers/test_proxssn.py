@@ -226,8 +226,8 @@ def test_each_option_changes_the_path(base, changed):
 @pytest.mark.parametrize(
     ("manifold", "term", "pair"),
     [
-        (jm.Stiefel(5, 2), jm.L1(1), "Stiefel"),
-        (jm.Stiefel(5, 2), None, "Stiefel"),
+        (jm.Stiefel(5, 2), jm.L1(1), "L1 on Stiefel"),
+        (jm.Grassmann(5, 2), jm.L21(1), "L21 on Grassmann"),
         (jm.Sphere(5), jm.MCP(1, 3), r"MCP on Sphere\(5\)"),
         (jm.Oblique(5, 2), jm.L21(1), "L21 on Oblique"),
     ],

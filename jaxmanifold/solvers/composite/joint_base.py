@@ -54,8 +54,8 @@ class JointSolver(CompositeSolver[StateT]):
         if pair := lacks_joint_prox(objective.manifold, objective.term):
             raise ValueError(
                 f"{type(self).__name__} needs a prox in closed form, and has none for {pair}. It "
-                f"takes L1, NonNegative or no term on Sphere and Oblique, and any term on "
-                f"Euclidean. Leave solver=None, or use AManPG."
+                f"takes L1, NonNegative or no term on Sphere and Oblique, no term on Stiefel and "
+                f"Grassmann, and any term on Euclidean. Leave solver=None, or use AManPG."
             )
 
 

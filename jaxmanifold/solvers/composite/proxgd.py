@@ -35,7 +35,8 @@ class ProxGD(JointSolver[ProxGDState], kw_only=True):
     every iterate is both feasible and sparse. y = prox(x − t∇f) is accepted when its objective is
     at most C − decrease·‖y − x‖²/(2t), where C is a weighted mean of past values.
 
-    It takes `L1`, `NonNegative` or no term on `Sphere` and `Oblique`, and any term on `Euclidean`.
+    It takes `L1`, `NonNegative` or no term on `Sphere` and `Oblique`, no term on `Stiefel` and
+    `Grassmann`, and any term on `Euclidean`.
 
     Args:
         decrease: The paper's ϱ.
