@@ -1,11 +1,15 @@
 """ARPQN's metric and retractions, and ARPN's rate."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmanifold as jm
 from jaxmanifold.solvers.composite.row_metric import RowMetric
+from jaxmanifold.solvers.composite.secant_hessian import SecantHessian
 from tests import oracle
 
 
@@ -25,8 +29,33 @@ def test_diagonal_equals_that_of_the_dense_damped_update(pairs):
     for s, y in damped[-3:]:
         bs = b @ s
         b = b - bs @ bs.conj().T / np.vdot(s, bs).real + y @ y.conj().T / np.vdot(s, y).real
-    found = metric.diagonal(jnp.asarray(base), s)
+    found = jax.jit(RowMetric.diagonal)(metric, jnp.asarray(base), s)
     np.testing.assert_allclose(found, np.diag(b).real[:, None], rtol=1e-12, strict=True)
+
+
+@pytest.mark.parametrize("memory", [3, 8])
+@pytest.mark.usefixtures("_as_within_solve")
+def test_secant_hessian_equals_the_dense_damped_update(memory):
+    def real(v):
+        return np.append(v.real, v.imag)
+
+    def dense(pairs):
+        b = np.eye(12)
+        for s, y in pairs[-memory:]:
+            b = b - np.outer(b @ s, b @ s) / (s @ b @ s) + np.outer(y, y) / (s @ y)
+        return b
+
+    rng, damped = np.random.default_rng(0), []
+    pairs = SecantHessian.empty(jnp.zeros((3, 2), complex), memory)
+    times, remember = jax.jit(lambda pairs, v: pairs.operator()(v)), jax.jit(SecantHessian.remember)
+    for index in range(6):
+        move, noise, probe = oracle.gaussian(rng, (3, 3, 2), True)
+        change = (-1) ** index * 2 * move + noise
+        pairs = remember(pairs, move, change, times(pairs, move))
+        s, y, bs = real(move), real(change), dense(damped) @ real(move)
+        kept = 0.8 * (s @ bs) / (s @ bs - s @ y) if s @ y < 0.2 * s @ bs else 1
+        damped.append((s, kept * y + (1 - kept) * bs))
+        np.testing.assert_allclose(real(times(pairs, probe)), dense(damped) @ real(probe))
 
 
 @pytest.mark.slow
@@ -63,8 +92,9 @@ def planted():
     return problem, answer, answer + 0.2 * rng.standard_normal((8, 2))
 
 
-def errors_of(solver):
+def errors_of(solver, **changes):
     problem, answer, start = planted()
+    problem = dataclasses.replace(problem, **changes)
     errors = []
     for steps in range(1, 40):
         x = jm.solve(problem, start, solver, tol=0.0, max_steps=steps).x
@@ -80,6 +110,17 @@ def test_arpn_converges_superlinearly():
     assert errors[-1] < 1e-12
     assert np.all(ratios[-4:-1] < 0.6 * ratios[-5:-2])
     assert ratios[-2] < 0.01
+
+
+@pytest.mark.slow
+def test_arpn_with_bfgs_converges_superlinearly_without_the_hessian():
+    errors = errors_of(jm.ARPN(hessian="bfgs"), hessian=lambda x, v, *_: jnp.nan * v)
+    assert errors[-1] < 1e-12
+    # Single steps of BFGS are uneven, so the rate is the mean over each third of the run.
+    logs = np.array_split(np.diff(np.log(errors)), 3)
+    early, middle, late = (np.exp(part.mean()) for part in logs)
+    assert late < middle / 4 < early / 4
+    assert late < 0.1
 
 
 def test_convexity_above_the_hessian_leaves_a_linear_rate():

@@ -1,5 +1,6 @@
 """The adaptive regularised proximal Newton method."""
 
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -7,19 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmanifold import checks
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.tree import Operator
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.objective import Composite, Evaluation, Objective
-from jaxmanifold.pytree import number, replace
+from jaxmanifold.pytree import number, replace, static
 from jaxmanifold.result import Status
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.composite.base import CompositeState, start_fields
 from jaxmanifold.solvers.composite.descent import curvature_scale
 from jaxmanifold.solvers.composite.regularized import Regularized, RegularizedState
 from jaxmanifold.solvers.composite.restarted import RestartedProxGradient
+from jaxmanifold.solvers.composite.secant_hessian import SecantHessian
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack, change_in_value
 from jaxmanifold.solvers.parts.loop import run_from
 
@@ -28,10 +31,15 @@ _SHORTEST = 1e-3
 # Limits on the search for negative curvature: rises of σ, and CG steps for each.
 _MAX_RAISES, _PROBE_STEPS = 60, 50
 
-_Probing = tuple[RegularizedState, Array, Array]  # whether σ last had to rise, and how often
+
+class ARPNState(RegularizedState):
+    pairs: SecantHessian | None  # in units of `scale`; None with the exact Hessian
 
 
-class ARPN(Regularized[RegularizedState], kw_only=True):
+_Probing = tuple[ARPNState, Array, Array]  # whether σ last had to rise, and how often
+
+
+class ARPN(Regularized[ARPNState], kw_only=True):
     """Proximal Newton steps on a regularised model (Wang and Yang, Algorithm 2).
 
     V minimises ⟨grad f, V⟩ + ½⟨V, (Hess f + σ)V⟩ + h(R(V)) over tangents. A search and a ratio
@@ -50,6 +58,11 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
             below it, as the paper's proofs need. That rules out the fast rate for any cost with
             f(XQ) = f(X), so by default the ratio test alone sets σ.
         max_inner_steps: The most prox steps on one model.
+        hessian: `"exact"`, or `"bfgs"` for the quasi-Newton form of the paper's section 4.3: a
+            damped BFGS operator, from changes in the Riemannian gradient, stands for Hess f. It
+            is positive definite, so the rate is superlinear only where Hess f is too.
+        memory: The number of pairs behind that operator. The superlinear rate needs all of them,
+            and so holds within this many steps.
         regularization: The first σ, as a share of the curvature at the start.
         accept_ratio: η₁. A lower ratio rejects the step.
         good_ratio: η₂. From this ratio on, σ falls.
@@ -61,19 +74,27 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
 
     convexity: ArrayLike | None = number(default=None, at_least=0)
     max_inner_steps: ArrayLike = number(default=1000, at_least=1, integer=True)
+    hessian: str = static(default="exact", choices=("exact", "bfgs"))
+    memory: int = static(default=50)
 
-    def _init(self, objective: Composite, start: Evaluation, context: Context) -> RegularizedState:
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(memory=checks.size("ARPN's memory", self.memory))
+
+    def _init(self, objective: Composite, start: Evaluation, context: Context) -> ARPNState:
         fields = start_fields(objective, start)
         scale = curvature_scale(objective, start, fields["residual"], context)
-        return RegularizedState(
-            **fields, base=start, scale=scale, regularization=scale * self.regularization
+        return ARPNState(
+            **fields,
+            base=start,
+            scale=scale,
+            regularization=scale * self.regularization,
+            pairs=SecantHessian.empty(start.x, self.memory) if self.hessian == "bfgs" else None,
         )
 
-    def _step(
-        self, objective: Composite, state: RegularizedState, context: Context
-    ) -> RegularizedState:
+    def _step(self, objective: Composite, state: ARPNState, context: Context) -> ARPNState:
         manifold, base = objective.manifold, state.base
-        hessian = objective.riemannian_hessian(base)
+        hessian, pairs_at = _hessian(objective, state)
         if self.convexity is not None:
             state = self._convexify(manifold, hessian, state, context.active)
         model, centre = _model(objective, base, hessian, state.regularization)
@@ -89,6 +110,7 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
             x=jnp.where(whole, inner.x, reached.x),
             subgradient=_subgradient_between(state, inner, search.length),
             base=reached,
+            pairs=pairs_at(reached),
         )
         # The chord to the minimum of a nonconvex model may climb, so only a convex one can fail.
         curvature = jnp.maximum(state.scale, context.curvature)
@@ -169,8 +191,8 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
         )
 
     def _convexify(
-        self, manifold: Constrained, hessian: Operator, state: RegularizedState, active: Array
-    ) -> RegularizedState:
+        self, manifold: Constrained, hessian: Operator, state: ARPNState, active: Array
+    ) -> ARPNState:
         """Raise σ until conjugate gradients find no curvature of Hess + σ/2 below `convexity`."""
         x = state.base.x
         probe = manifold.to_tangent(x, tree.scatter_like(x))
@@ -193,6 +215,23 @@ class ARPN(Regularized[RegularizedState], kw_only=True):
             return raised, krylov.blocked, raises + 1
 
         return control.while_loop(unsettled, test, (state, jnp.bool_(True), jnp.int32(0)))[0]
+
+
+def _hessian(
+    objective: Composite, state: ARPNState
+) -> tuple[Operator, Callable[[Evaluation], SecantHessian | None]]:
+    """The model's Hessian, without σ, and the state's `pairs` after a move to a given point."""
+    manifold, base, pairs = objective.manifold, state.base, state.pairs
+    if pairs is None:
+        return objective.riemannian_hessian(base), lambda _: None
+    product = pairs.operator()
+
+    def pairs_at(reached: Evaluation) -> SecantHessian:
+        change = reached.gradient - manifold.to_tangent(base.x, base.gradient)
+        move, change = (manifold.to_tangent(reached.x, v) for v in (reached.x - base.x, change))
+        return pairs.remember(move, change / state.scale, product(move))
+
+    return lambda v: state.scale * manifold.to_tangent(base.x, product(v)), pairs_at
 
 
 def _subgradient_between(start: CompositeState, end: CompositeState, share: ArrayLike) -> Array:
