@@ -1,16 +1,15 @@
 """What ARPQN and ARPN share: a model with a term σ‖V‖²/2, where a ratio test sets σ."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold import checks
 from jaxmanifold.linalg import tree
 from jaxmanifold.objective import Evaluation
 from jaxmanifold.pytree import number
 from jaxmanifold.solvers.base import StateT
 from jaxmanifold.solvers.composite.base import CompositeSolver, CompositeState
+from jaxmanifold.solvers.parts.options import check_order
 
 
 class RegularizedState(CompositeState):
@@ -32,9 +31,7 @@ class Regularized(CompositeSolver[StateT], kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        low, high = self.accept_ratio, self.good_ratio
-        if not (checks.is_traced(low) or checks.is_traced(high)) and np.greater(low, high):
-            raise ValueError(f"accept_ratio is {low}, but must be at most good_ratio, {high}.")
+        check_order(self, "accept_ratio", "good_ratio")
 
     def _judge(self, ratio: Array, state: RegularizedState) -> tuple[Array, Array]:
         """Whether the step is accepted, and the next σ. A NaN ratio is a rejection."""

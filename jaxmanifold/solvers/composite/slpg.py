@@ -17,7 +17,7 @@ from jaxmanifold.solvers.composite.base import (
     start_fields,
 )
 from jaxmanifold.solvers.composite.descent import Descent, curvature_scale
-from jaxmanifold.solvers.parts.backtracking import Reference, Search, Trial, backtrack
+from jaxmanifold.solvers.parts.backtracking import Reference, Search, Trial, backtrack, unchecked
 
 # The tangential step may leave the tangent space by this share of its length.
 _INEXACTNESS = 0.1
@@ -53,11 +53,14 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
             `"short"` is the paper's |⟨S, V⟩|/⟨V, V⟩ for the change in the cost's Riemannian
             gradient, which takes several times as many steps on sparse problems.
         max_inner_steps: The most fixed-point iterations in one step.
+        line_search: False takes every step whole, as the paper does. A run that then diverges ends
+            with its last good point, and another status than `CONVERGED`.
     """
 
     multiplier: str = static(default="auto", choices=("auto", "explicit", "fixed_point", "newton"))
     step_rule: str = static(default="long", choices=("long", "short"))
     max_inner_steps: ArrayLike = number(default=10, at_least=1, integer=True)
+    line_search: bool = static(default=True, choices=(False, True))
 
     def _check(self, objective: Composite) -> None:
         super()._check(objective)
@@ -82,7 +85,7 @@ class SLPG(CompositeSolver[SLPGState], kw_only=True):
         smooth_part = manifold._normal_part(base.x, base.gradient)
         descent = self._tangential_step(objective, state, smooth_part, context.active)
         prox, step, multiplier = descent.prox, descent.step, descent.multiplier
-        search = _search(descent, state.reference, context)
+        search = _search(descent, state.reference if self.line_search else None, context)
         reached = search.trial.point
 
         move = reached.x - base.x
@@ -148,11 +151,12 @@ def _has_explicit_multiplier(objective: Composite) -> bool:
     return objective.regularizer is None or objective.regularizer._kind == "row_norms"
 
 
-def _search(descent: Descent, reference: Reference, context: Context) -> Search:
+def _search(descent: Descent, reference: Reference | None, context: Context) -> Search:
     """Shorten the tangential step until, with the normal step after it, it is safe.
 
     Objective values at infeasible points do not compare. A trial is judged by the decrease that
-    the prox step promises, plus the excess of the cost's Lagrangian over its linearisation.
+    the prox step promises, plus the excess of the cost's Lagrangian over its linearisation. With no
+    `reference` for that test, the whole step is taken.
     """
     objective, base, prox, v = descent.objective, descent.origin, descent.prox, descent.v
     manifold, slope = objective.manifold, descent.slope(v)
@@ -167,21 +171,26 @@ def _search(descent: Descent, reference: Reference, context: Context) -> Search:
         rise = tree.inner(at.gradient - base.gradient - bending, v)
         return Trial(at, length * slope + excess, slope + rise)
 
+    origin = Trial(base, jnp.zeros_like(slope), slope)
+    size = tree.norm(base.gradient) + tree.norm(prox.reduced_gradient)
+    noise = context.noise(base.value, size * extent, extent)
+    if reference is None:
+        return unchecked(origin, attempt(jnp.ones_like(slope)), 1.0, noise)
+
     # The normal step contracts only while ‖YᴴY − I‖ stays below about ½.
     reach = jnp.minimum(
         0.1 / tree.norm(prox.normal_part), jnp.sqrt(0.3 / tree.norm(manifold._normal_part(v, v)))
     )
-    size = tree.norm(base.gradient) + tree.norm(prox.reduced_gradient)
     # The paper's merit function credits the normal step with the violation that it removes.
     violation = manifold.feasibility(base.x)
     credit = (size + context.curvature * extent) * violation * (prox.length + violation)
     return backtrack(
         attempt,
-        Trial(base, jnp.zeros_like(slope), slope),
+        origin,
         jnp.minimum(1, reach),
         decrease=1e-4,
         shrink=0.25,
-        noise=context.noise(base.value, size * extent, extent),
+        noise=noise,
         active=context.active,
         allowance=jnp.maximum(reference.allowance, 0) + credit,
     )

@@ -136,6 +136,14 @@ def backtrack(
     return search.unless_failed(origin)
 
 
+def unchecked(origin: Trial, trial: Trial, length: ArrayLike, noise: Array) -> Search:
+    """In place of a search: `trial` stands unless it is not finite, which ends the run."""
+    first = Search.start(origin, length)
+    search = first.with_trial(origin, trial, first.length, noise)
+    status = search_status(jnp.bool_(False), search.met_nonfinite, search.change)
+    return replace(search, status=status).unless_failed(origin)
+
+
 class Reference(Struct):
     """Zhang and Hager's weighted mean of past values, as its height above the current value."""
 

@@ -8,15 +8,15 @@ from jax.typing import ArrayLike
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.objective import Evaluation, Objective
+from jaxmanifold.objective import Objective
 from jaxmanifold.pytree import number, replace
 from jaxmanifold.solvers.base import Context
-from jaxmanifold.solvers.parts.backtracking import Trial
-from jaxmanifold.solvers.smooth.base import descent_along, first_length
-from jaxmanifold.solvers.smooth.gbb import GBB, GBBState
+from jaxmanifold.solvers.parts.backtracking import Search, Trial, unchecked
+from jaxmanifold.solvers.smooth.base import Point, descent_along, trial_at, value_noise
+from jaxmanifold.solvers.smooth.gbb import BarzilaiBorwein, GBBState, Turn
 
 
-class AdaGBB(GBB, kw_only=True):
+class AdaGBB(BarzilaiBorwein, kw_only=True):
     """`GBB` along the gradient divided, entry by entry, by the root of its summed past squares.
 
     Formula (2.6) of Hu, Milzarek, Wen and Yuan, "Adaptive regularized Newton method for Riemannian
@@ -29,24 +29,45 @@ class AdaGBB(GBB, kw_only=True):
         shrink: As for `GBB`.
         memory: As for `GBB`.
         floor: The paper's ε, added to each sum of squares, as a share of the largest of them.
+        step: The paper's η, in the units of the point. If given, the method is (2.6) as printed,
+            plain Adagrad: x⁺ is the projection of x − η·grad/√(sums + ε), with no search and no
+            preconditioner. Too long a step never settles.
     """
 
     floor: ArrayLike = number(default=1e-6, above=0)
+    step: ArrayLike | None = number(default=None, above=0)
 
-    def _init(self, objective: Objective, start: Evaluation, context: Context) -> GBBState:
-        state = super()._init(objective, start, context)
-        point = state.point
+    def _first_direction(
+        self, objective: Objective, point: Point, context: Context
+    ) -> tuple[Tree, Array, Tree]:
         squares = jax.tree.map(abs_squared, point.gradient)
         scaled = self._scaled(objective, point.x, squares, tree.scale(-1, point.gradient))
-        direction, slope = descent_along(objective, point, scaled)
-        length = first_length(objective, point, direction, context)
-        return replace(state, direction=direction, slope=slope, length=length, metric=squares)
+        return *descent_along(objective, point, scaled), squares
 
-    def _turn(
-        self, objective: Objective, state: GBBState, end: Trial
-    ) -> tuple[GBBState, Array, Array]:
+    def _step(self, objective: Objective, state: GBBState, context: Context) -> GBBState:
+        if self.step is None:
+            return super()._step(objective, state, context)
+        manifold, point, squares = objective.manifold, state.point, state.metric
+        peak = tree.largest_entry(squares)
+        length = -self.step * jax.lax.rsqrt(peak)
+        move = jax.tree.map(
+            lambda g, s: length * g * jax.lax.rsqrt(s / peak + self.floor), point.gradient, squares
+        )
+        tangent = manifold.to_tangent(point.x, move)
+        if manifold._embedded:
+            y = manifold.project(tree.add(point.x, move))
+        else:
+            y = manifold.retract(point.x, tangent)
+        slope = manifold.inner(point.x, point.gradient, tangent)
+        trial = trial_at(objective, point, tangent, Point.of(objective, objective.evaluate(y)))
+        noise = value_noise(objective, point.evaluation, context)
+        search = unchecked(Trial(point, point.evaluation.value, slope), trial, 1.0, noise)
+        return state.after(search, metric=_with_squares(squares, search.trial.point))
+
+    def _turn(self, objective: Objective, state: GBBState, search: Search) -> Turn:
+        end = search.trial
         manifold, origin, point = objective.manifold, state.point, end.point
-        squares = tree.add(state.metric, jax.tree.map(abs_squared, point.gradient))
+        squares = _with_squares(state.metric, point)
         # The BB formulas hold in any fixed metric, so both gradients are scaled by the new one.
         before = manifold.transport(origin.x, point.x, origin.gradient)
         change = tree.subtract(point.gradient, before)
@@ -66,3 +87,7 @@ class AdaGBB(GBB, kw_only=True):
         if objective.preconditioner is not None:
             half = objective.precondition(x, objective.manifold.to_tangent(x, half))
         return objective.manifold.to_tangent(x, jax.tree.map(jnp.multiply, roots, half))
+
+
+def _with_squares(sums: Tree, point: Point) -> Tree:
+    return tree.add(sums, jax.tree.map(abs_squared, point.gradient))

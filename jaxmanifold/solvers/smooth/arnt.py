@@ -9,16 +9,17 @@ from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
+from jaxmanifold.manifolds.factored import lift_tangent
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import number, replace, static
 from jaxmanifold.solvers.base import Context
 from jaxmanifold.solvers.parts.backtracking import Trial, backtrack, change_in_value
 from jaxmanifold.solvers.parts.loop import run_from
+from jaxmanifold.solvers.parts.options import check_order
 from jaxmanifold.solvers.smooth import newton
 from jaxmanifold.solvers.smooth.base import Point, SmoothSolver, trial_along, trial_at, value_noise
 from jaxmanifold.solvers.smooth.gbb import GBB, GBBState
 
-_SUCCESSFUL, _VERY_SUCCESSFUL = 0.01, 0.9  # the paper's η₁ and η₂, as in its experiments
 # The gradient norm that ends the warm start, as a share of that at a typical point.
 _WARM_ENOUGH = 1e-4
 # A proposal, and the size of any negative curvature that was met on the way, else 0.
@@ -52,12 +53,33 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
         max_inner_steps: The most CG or GBB steps on one model.
         subproblem: `"cg"`, or `"gbb"` to lower the model by gradient steps, which is the method
             TRQH. That needs the Euclidean model, so not `SPD`, `GeneralizedStiefel` or `FixedRank`.
+        accept_ratio: η₁. A step is rejected if the cost falls by less than this share of the
+            model's fall.
+        good_ratio: η₂. From this ratio on, σ/‖grad‖ falls.
+        relax: γ₀, the factor by which it falls.
+        hold: γ₁, its factor for a ratio between η₁ and η₂.
+        tighten: γ₂, its factor after a rejection; squared if the cost rose.
+        penalty: `"distance"` is ‖z − x‖². `"hessian"` is ⟨z − x, ∇²f(z − x)⟩ over the typical
+            curvature, and needs a cost that is convex in the space around the manifold. On
+            `problems.matrix_completion` that is the penalty of the paper's section 5.5, on the
+            observed entries alone.
     """
 
     regularization: ArrayLike = number(default=10.0, above=0)
     warm_steps: ArrayLike = number(default=2000, at_least=0, integer=True)
     max_inner_steps: ArrayLike = number(default=500, at_least=1, integer=True)
     subproblem: str = static(default="cg", choices=("cg", "gbb"))
+    accept_ratio: ArrayLike = number(default=0.01, above=0, below=1)
+    good_ratio: ArrayLike = number(default=0.9, above=0, below=1)
+    relax: ArrayLike = number(default=0.2, above=0, below=1)
+    hold: ArrayLike = number(default=1.0, at_least=1)
+    tighten: ArrayLike = number(default=10.0, above=1)
+    penalty: str = static(default="distance", choices=("distance", "hessian"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_order(self, "accept_ratio", "good_ratio")
+        check_order(self, "hold", "tighten")
 
     def _check(self, objective: Objective) -> None:
         super()._check(objective)
@@ -102,22 +124,34 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
     def _newton_step(self, objective: Objective, state: ARNTState, context: Context) -> ARNTState:
         propose = self._by_cg if self.subproblem == "cg" else self._by_gbb
         proposal, negative_curvature = propose(objective, state, context)
-        judged, ratio = newton.judge(objective, state, proposal, _SUCCESSFUL, context)
-        # 0.2, 1 and 10 are the paper's γ₀, γ₁ and γ₂. The factor is 100 if the cost rose.
-        factor = jnp.where(ratio >= _SUCCESSFUL, 1.0, jnp.where(ratio > 0, 10.0, 100.0))
-        regularization = state.regularization * jnp.where(ratio >= _VERY_SUCCESSFUL, 0.2, factor)
+        judged, ratio = newton.judge(objective, state, proposal, self.accept_ratio, context)
+        regularization = state.regularization * jnp.select(
+            [ratio >= self.good_ratio, ratio >= self.accept_ratio, ratio > 0],
+            [self.relax, self.hold, self.tighten],
+            jnp.square(self.tighten),
+        )
         least = tree.epsilon(ratio) ** 0.8 / objective.manifold._extent(state.point.x)
         least += safe_divide(negative_curvature, judged.residual)
         return replace(judged, regularization=jnp.maximum(regularization, least))
+
+    def _penalised(self, state: ARNTState, product: Operator, context: Context) -> Operator:
+        """The Euclidean model's Hessian."""
+        if self.penalty == "distance":
+            return lambda v: tree.add_scaled(product(v), state.sigma, v)
+        return lambda v: tree.scale(1 + safe_divide(state.sigma, context.curvature), product(v))
 
     def _by_cg(self, objective: Objective, state: ARNTState, context: Context) -> _Step:
         manifold, origin, sigma = objective.manifold, state.point, state.sigma
         x, extent = origin.x, manifold._extent(origin.x)
         product = objective.euclidean_hessian(x)
-        hessian = objective.riemannian_hessian(origin.evaluation, product)
 
         def shifted(v: Tree) -> Tree:
-            return tree.add_scaled(hessian(v), sigma, v)
+            image = product(lift_tangent(manifold, x, v))
+            curved = manifold.riemannian_hessian(x, origin.evaluation.gradient, image, v)
+            if self.penalty == "distance":
+                return tree.add_scaled(curved, sigma, v)
+            weight = safe_divide(sigma, context.curvature)
+            return tree.add_scaled(curved, weight, manifold.riemannian_gradient(x, image))
 
         krylov = newton.solve_newton(
             objective, state, shifted, context, max_steps=self.max_inner_steps
@@ -138,7 +172,7 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
             step, predicted = tree.scale(share, step), share * (slope + share * curvature / 2)
             return newton.Proposal(manifold.retract(x, step), step, predicted, krylov.steps), found
 
-        model, centre = _model(objective, origin, product, sigma)
+        model, centre = _model(objective, origin, self._penalised(state, product, context))
         search = backtrack(
             lambda length: trial_along(model, centre, step, length),
             Trial(centre, centre.evaluation.value, slope),
@@ -153,7 +187,8 @@ class ARNT(SmoothSolver[ARNTState], kw_only=True):
 
     def _by_gbb(self, objective: Objective, state: ARNTState, context: Context) -> _Step:
         manifold, x, sigma = objective.manifold, state.point.x, state.sigma
-        model, centre = _model(objective, state.point, objective.euclidean_hessian(x), sigma)
+        hessian = self._penalised(state, objective.euclidean_hessian(x), context)
+        model, centre = _model(objective, state.point, hessian)
 
         # On a manifold without bounds, a model that is not convex has no minimum.
         def far(_: GBBState, after: GBBState) -> Array:
@@ -174,17 +209,15 @@ def _warm(objective: Objective, point: Point, context: Context) -> Array:
     return jnp.maximum(_WARM_ENOUGH * typical, context.tol)
 
 
-def _model(
-    objective: Objective, origin: Point, product: Operator, sigma: Array
-) -> tuple[Objective, Point]:
+def _model(objective: Objective, origin: Point, hessian: Operator) -> tuple[Objective, Point]:
     """The Euclidean model, and `origin` as a point of it."""
 
     def value_and_gradient(z: Tree) -> tuple[Array, Tree]:
         gap, slope = tree.subtract(z, origin.x), origin.evaluation.gradient
-        image = tree.add_scaled(product(gap), sigma, gap)
+        image = hessian(gap)
         return tree.inner(tree.add_scaled(slope, 0.5, image), gap), tree.add(slope, image)
 
     smooth = objective.preconditioner and (lambda _, v: objective.precondition(origin.x, v))
     model = Objective(objective.manifold, None, jax.jit(value_and_gradient), preconditioner=smooth)
-    centre = replace(origin.evaluation, value=jnp.zeros_like(sigma))
+    centre = replace(origin.evaluation, value=jnp.zeros_like(origin.gradient_norm))
     return model, replace(origin, evaluation=centre)

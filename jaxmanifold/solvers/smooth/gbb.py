@@ -1,16 +1,19 @@
 """The Riemannian gradient method with Barzilai-Borwein steps."""
 
+import abc
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import adjoint, matmul
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.spheres import WideFactor
-from jaxmanifold.manifolds.stiefel import retract_closely
+from jaxmanifold.manifolds.stiefel import Frames, retract_closely
 from jaxmanifold.objective import Evaluation, Objective
-from jaxmanifold.pytree import number, replace
+from jaxmanifold.pytree import number, replace, static
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.parts.backtracking import Reference, Search, Trial, backtrack
 from jaxmanifold.solvers.parts.gram_metric import GramMetric
@@ -39,28 +42,30 @@ class GBBState(SmoothState):
     search: Search | None  # the trials rejected at this point; None if the solver was named
 
 
-class GBB(SmoothSolver[GBBState], kw_only=True):
-    """Gradient descent with alternating Barzilai-Borwein steps and a nonmonotone search.
+# A state with its next direction, and both BB steps as multiples of the last step.
+Turn = tuple[GBBState, Array, Array]
 
-    Algorithm 1 of Hu, Milzarek, Wen and Yuan, "Adaptive regularized Newton method for Riemannian
-    optimization". The step t is accepted when f(R(−t·grad)) ≤ C − decrease·t·‖grad‖², where C is a
-    weighted mean of past values. On `Stiefel(n, p, retraction="cayley")` it is Wen and Yin's OptM,
-    with the gradient of the embedded metric.
 
-    Args:
-        decrease: The paper's ρ.
-        shrink: The paper's δ, by which a rejected step is multiplied.
-        memory: The paper's ϱ, the weight of past values in C. 0 gives a monotone search.
-    """
+class BarzilaiBorwein(SmoothSolver[GBBState], kw_only=True):
+    """The steps and the search of GBB and AdaGBB, which differ in their directions."""
 
     decrease: ArrayLike = number(default=1e-4, above=0, below=1)
     shrink: ArrayLike = number(default=0.2, above=0, below=1)
     memory: ArrayLike = number(default=0.85, at_least=0, below=1)
 
+    @abc.abstractmethod
+    def _first_direction(
+        self, objective: Objective, point: Point, context: Context
+    ) -> tuple[Tree, Array, Tree]:
+        """A direction, its slope, and the state's first `metric`."""
+
+    @abc.abstractmethod
+    def _turn(self, objective: Objective, state: GBBState, search: Search) -> Turn:
+        """The turn where `search` ended."""
+
     def _init(self, objective: Objective, start: Evaluation, context: Context) -> GBBState:
         point = Point.of(objective, start)
-        direction, slope = steepest_descent(objective, point)
-        fits_metric = context.is_default and objective.manifold._offers(WideFactor)
+        direction, slope, metric = self._first_direction(objective, point, context)
         length = first_length(objective, point, direction, context)
         return GBBState(
             **starting_at(point),
@@ -69,7 +74,7 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
             length=length,
             long_step_next=jnp.bool_(True),
             reference=Reference.start(start.value),
-            metric=GramMetric.start(start.x) if fits_metric else None,
+            metric=metric,
             search=Search.unbegun(length) if context.is_default else None,
         )
 
@@ -113,7 +118,7 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
         self, objective: Objective, state: GBBState, search: Search, evaluations: ArrayLike
     ) -> GBBState:
         point = search.trial.point
-        turned, long, short = self._turn(objective, state, search.trial)
+        turned, long, short = self._turn(objective, state, search)
         ratio = jnp.where(state.long_step_next, long, short)
         length = search.length * jnp.where(ratio > 0, ratio, 10)
         longest = longest_step(objective, point.x, turned.direction)
@@ -128,10 +133,49 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
             reference=state.reference.after(search.change, self.memory),
         )
 
-    def _turn(
-        self, objective: Objective, state: GBBState, end: Trial
-    ) -> tuple[GBBState, Array, Array]:
-        """`state` with the direction at `end`, and both BB steps as multiples of the last step."""
+
+class GBB(BarzilaiBorwein, kw_only=True):
+    """Gradient descent with alternating Barzilai-Borwein steps and a nonmonotone search.
+
+    Algorithm 1 of Hu, Milzarek, Wen and Yuan, "Adaptive regularized Newton method for Riemannian
+    optimization". The step t is accepted when f(R(−t·grad)) ≤ C − decrease·t·‖grad‖², where C is a
+    weighted mean of past values.
+
+    `GBB(metric="canonical", shrink=0.1)` on `Stiefel(n, p, retraction="cayley")` is Wen and Yin's
+    OptM.
+
+    Args:
+        decrease: The paper's ρ.
+        shrink: The paper's δ, by which a rejected step is multiplied.
+        memory: The paper's ϱ, the weight of past values in C. 0 gives a monotone search.
+        metric: `"manifold"` for the manifold's own. `"canonical"`, on `Stiefel` and `Grassmann`,
+            descends along D = ∇f − X∇fᴴX, the gradient in the metric ⟨V, (I − XXᴴ/2)V⟩. It takes
+            its steps from the changes in X and D, and uses no preconditioner.
+    """
+
+    metric: str = static(default="manifold", choices=("manifold", "canonical"))
+
+    def _check(self, objective: Objective) -> None:
+        super()._check(objective)
+        if self.metric == "canonical" and not objective.manifold._offers(Frames):
+            raise ValueError(
+                f"GBB(metric='canonical') is defined on Stiefel and Grassmann, not on "
+                f"{objective.manifold}. Use GBB()."
+            )
+
+    def _first_direction(
+        self, objective: Objective, point: Point, context: Context
+    ) -> tuple[Tree, Array, Tree]:
+        if self.metric == "canonical":
+            return *_canonical_descent(point), None
+        fits_metric = context.is_default and objective.manifold._offers(WideFactor)
+        metric = GramMetric.start(point.x) if fits_metric else None
+        return *steepest_descent(objective, point), metric
+
+    def _turn(self, objective: Objective, state: GBBState, search: Search) -> Turn:
+        if self.metric == "canonical":
+            return _canonical_turn(state, search)
+        end = search.trial
         before, point, metric = state.point, end.point, state.metric
         if metric is None or objective.preconditioner is not None:
             return _turn_to(state, end, *steepest_descent(objective, point))
@@ -148,9 +192,22 @@ class GBB(SmoothSolver[GBBState], kw_only=True):
         return _turn_to(replace(state, metric=metric), end, *descent)
 
 
-def _turn_to(
-    state: GBBState, end: Trial, direction: Tree, slope: Array
-) -> tuple[GBBState, Array, Array]:
+def _canonical_descent(point: Point) -> tuple[Array, Array]:
+    """−D and its slope. D is the embedded gradient, with the part that turns the frame doubled."""
+    x, gradient = point.x, point.gradient
+    direction = -gradient - matmul(x, matmul(adjoint(x), gradient))
+    return direction, tree.inner(gradient, direction)
+
+
+def _canonical_turn(state: GBBState, search: Search) -> Turn:
+    point = search.trial.point
+    direction, slope = _canonical_descent(point)
+    s, y = point.x - state.point.x, search.length * (state.direction - direction)
+    sy, turned = jnp.abs(tree.inner(s, y)), replace(state, direction=direction, slope=slope)
+    return turned, tree.inner(s, s) / sy, sy / tree.inner(y, y)
+
+
+def _turn_to(state: GBBState, end: Trial, direction: Tree, slope: Array) -> Turn:
     # With s = length·direction and y the change in the gradient, the three products of the BB
     # formulas, in the preconditioner's metric, all follow from slopes.
     sy = jnp.abs(end.slope - state.slope)

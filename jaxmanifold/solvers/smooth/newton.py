@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import Krylov, conjugate_gradient
@@ -102,7 +103,7 @@ class Proposal(Struct):
 
 
 def judge(
-    objective: Objective, state: NewtonT, proposal: Proposal, threshold: float, context: Context
+    objective: Objective, state: NewtonT, proposal: Proposal, threshold: ArrayLike, context: Context
 ) -> tuple[NewtonT, Array]:
     """The next state, and the ratio of the change in the cost to that in the model.
 
