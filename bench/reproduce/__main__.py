@@ -1,52 +1,42 @@
 """Reruns the tables of the five source papers, and writes docs/reproduction.md."""
 
 import argparse
-import dataclasses
-import json
-import time
-from pathlib import Path
+import os
 
 import jax
 from tqdm import tqdm
 
 from bench.reproduce import page
-from bench.reproduce.runs import execute
-
-_ROOT = Path(__file__).parents[2]
-_RECORDS = _ROOT / "build" / "reproduce"
+from bench.reproduce.cache import ROOT, Cache
+from bench.reproduce.runs import Run, execute
 
 
-def measure(name: str) -> None:
-    began = time.process_time()
-    runs = [execute(job) for job in tqdm(list(page.SECTIONS[name].jobs()), name, unit="solve")]
-    record = {
-        "machine": page.machine(),
-        "seconds": time.process_time() - began,
-        "runs": [dataclasses.asdict(run) for run in runs],
-    }
-    _RECORDS.mkdir(parents=True, exist_ok=True)
-    (_RECORDS / f"{name}.json").write_text(json.dumps(record))
+def measure(name: str, full: bool, cache: Cache) -> list[Run]:
+    jobs = tqdm(page.SECTIONS[name].jobs(full), name, unit="run")
+    runs = [execute(job, cache) for job in jobs]
     jax.clear_caches()  # A process that keeps every program runs out of memory maps.
+    return runs
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.reproduce", description=__doc__)
+    parser.add_argument("--full", action="store_true", help="every row and draw, which takes days")
     parser.add_argument(
-        "--only",
-        nargs="*",
-        choices=page.SECTIONS,
-        default=list(page.SECTIONS),
-        help="the sections to rerun, or none; the others come from build/reproduce if they can",
+        "--only", nargs="+", choices=page.SECTIONS, help="print these sections, and write no page"
     )
-    chosen = parser.parse_args().only
+    options = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):
+        # Threads that wait for work would count as CPU time.
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
 
-    paths = {name: _RECORDS / f"{name}.json" for name in page.SECTIONS}
-    for name, path in paths.items():
-        if name in chosen or not path.exists():
-            measure(name)
-    records = {name: json.loads(path.read_text()) for name, path in paths.items()}
-    print(f"Wrote {page.publish(records, _ROOT / 'docs')}")
+    cache = Cache(ROOT / "build" / "reproduce")
+    if options.only:
+        for name in options.only:
+            print(page.SECTIONS[name].write(measure(name, options.full, cache)), flush=True)
+    else:
+        runs = {name: measure(name, options.full, cache) for name in page.SECTIONS}
+        print(f"Wrote {page.publish(runs, cache.spent, ROOT / 'docs')}")
 
 
 if __name__ == "__main__":

@@ -1,98 +1,142 @@
 """Huang and Wei: sparse PCA by accelerated proximal gradient steps."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 import jaxmanifold as jm
 from bench.instances import standardised
+from bench.reproduce import khan
 from bench.reproduce import markdown as md
-from bench.reproduce.runs import Job, Run, gaussian, mean, select
+from bench.reproduce.cache import Outcome
+from bench.reproduce.claims import Claim
+from bench.reproduce.runs import Job, Run, gaussian, grouped, mean, select
+from bench.reproduce.tables import Column, Table, jobs_of, lowest
+from bench.rivals.gpower import COSTS, Component, GPower
+from bench.rivals.soc import SOC
 
-_METHODS = "ManPG-Ada", "ManPG-Ada-D", "AManPG", "AManPG-D"
-# By λ: each method's steps, then AManPG's F, sparsity and adjusted variance.
-_TABLE_1 = {
-    2.0: ((359, 335, 128, 118), -70.2, 0.52, 0.84),
-    2.5: ((358, 327, 130, 115), -14.4, 0.66, 0.72),
-    3.0: ((389, 310, 166, 134), 28.0, 0.83, 0.47),
-}
-# By (m, n, p, λ): AManPG-D's steps, F, sparsity and adjusted variance.
-_TABLE_4 = {
-    (40, 3000, 4, 3.0): (121, 24.6, 0.85, 0.43),
-    (40, 6000, 4, 3.0): (123, -78.3, 0.57, 0.80),
-    (80, 6000, 8, 2.0): (189, 27.0, 0.78, 0.58),
-    (160, 12000, 8, 1.5): (175, 43.8, 0.84, 0.47),
-}
+CLAIM = Claim("AManPG", ("AManPG", "AManPG-D"), ("SOC", "ManPG-Ada", "ManPG-Ada-D"))
+
+_P = 4
+# GPower's thresholds, as shares of the longest column. They span the sparsities of Tables 1 and 2.
+_SHARES = np.linspace(0.15, 0.8, 14) ** 2
 
 
-def _adjusted_variance(a: np.ndarray, most: float, x: np.ndarray) -> float:
-    """The variance of the scores once their correlations are removed, as a share of PCA's."""
-    return np.sum(np.diag(np.linalg.qr(a @ np.asarray(x), mode="r")) ** 2) / most
+def _data(name: str, seed: int) -> np.ndarray:
+    return standardised(khan.expression() if name == "Khan" else gaussian(seed, 40, 3000))
 
 
-def _draw(table: str, case: tuple, seed: int, methods: tuple[str, ...]) -> Iterator[Job]:
-    m, n, p, weight = case
-    a = standardised(gaussian(seed, m, n))
-    variances = np.linalg.eigvalsh(a @ a.T)
+def _quality(a: np.ndarray, x: np.ndarray) -> dict[str, float]:
+    """The variance is that of the scores once their correlations are removed, over PCA's."""
+    p = x.shape[1]
+    explained = np.sum(np.diag(np.linalg.qr(a @ x, mode="r")) ** 2)
+    return {
+        "Sparsity": np.mean(x == 0),
+        "Variance": explained / np.linalg.eigvalsh(a @ a.T)[-p:].sum(),
+        "‖XᵀX − I‖": np.linalg.norm(x.T @ x - np.eye(p)),
+    }
+
+
+def _sparse_pca(a: np.ndarray, p: int, weight: float) -> Callable[..., Job]:
     # The paper's ‖η‖² < 1e-10·μnp, as a bound on ‖η‖/μ, with 1/μ = 2‖A‖².
-    tol = (1e-10 * n * p * 2 * variances[-1]) ** 0.5
-    score = functools.partial(_adjusted_variance, a, variances[-p:].sum())
-    problem = jm.problems.sparse_pca(a, p, weight)
-    for method in methods:
-        yield Job(table, str(case), method, problem, tol, score=score)
+    tol = (1e-10 * a.shape[1] * p * 2 * np.linalg.eigvalsh(a @ a.T)[-1]) ** 0.5
+    problem = jm.problems.sparse_pca(a, p, float(weight))
+    return functools.partial(Job, problem=problem, tol=tol, scores=lambda o: _quality(a, o[0].x))
 
 
-def jobs() -> Iterator[Job]:
-    for weight in _TABLE_1:
-        for seed in range(20):
-            yield from _draw("1", (40, 3000, 4, weight), seed, _METHODS)
-    for case in _TABLE_4:
-        for seed in range(5):
-            yield from _draw("4", case, seed, ("AManPG-D",))
+def _comparisons(seed: int, table: int, data: str, weight: float) -> Iterator[Job]:
+    if data == "Khan" and seed:
+        return
+    job = _sparse_pca(a := _data(data, seed), _P, weight)
+    yield job("SOC", solver=SOC(a))
+    yield from map(job, ("ManPG-Ada", "ManPG-Ada-D", "AManPG", "AManPG-D", "default"))
 
 
-def _solution(printed: list[float], runs: list[Run]) -> list[str]:
-    value, sparsity, variance = printed
-    spread = np.std([run.value for run in runs], ddof=1)
-    return [
-        md.pair(f"{value:.1f}", f"{mean(runs, 'value'):.1f} ± {spread:.1f}"),
-        md.pair(f"{sparsity:.2f}", f"{mean(runs, 'sparsity'):.2f}"),
-        md.pair(f"{variance:.2f}", f"{mean(runs, 'score'):.2f}"),
-    ]
+def _sizes(seed: int, m: int, n: int, p: int, weight: float) -> Iterator[Job]:
+    yield _sparse_pca(standardised(gaussian(seed, m, n)), p, weight)("AManPG-D")
+
+
+def _power(a: np.ndarray, penalty: str, share: float) -> Job:
+    """One solve for each component, on what those before it leave."""
+    components, loadings = [Component(a, penalty, share)], []
+
+    def deflated(outcomes: list[Outcome]) -> jm.Problem | None:
+        loadings.append(components[-1].loading(outcomes[-1].x))
+        if len(loadings) == _P or outcomes[-1].status != "CONVERGED":
+            return None
+        components.append(components[-1].deflated(loadings[-1]))
+        return components[-1].problem
+
+    options = {"sequel": deflated, "scores": lambda _: _quality(a, np.column_stack(loadings))}
+    return Job(penalty, components[0].problem, 1e-4, GPower(), **options)
+
+
+def _powers(seed: int, data: str) -> Iterator[Job]:
+    a = _data(data, seed)
+    return (_power(a, penalty, share) for penalty in COSTS for share in _SHARES)
+
+
+def _score(name: str) -> Column:
+    return lambda runs: f"{mean(grouped(runs, 'method')['AManPG-D'], name):.2f}"
+
+
+_SOLUTION = {"F": lowest(1), "Sparsity": _score("Sparsity"), "Variance": _score("Variance")}
+_COMPARISONS = Table(
+    "amanpg-comparisons",
+    ("Table", "Data", "λ"),
+    _comparisons,
+    (*((1, "Gaussian", w) for w in (2, 2.5, 3)), *((2, "Khan", w) for w in (2, 6, 10))),
+    (4, 20),
+    _SOLUTION,
+)
+_SIZES = Table(
+    "amanpg-sizes",
+    ("m", "n", "p", "λ"),
+    _sizes,
+    ((40, 3000, 4, 3), (80, 6000, 8, 2)),
+    (4, 10),
+    _SOLUTION,
+)
+_POWERS = Table("amanpg-gpower", ("Data",), _powers, (("Gaussian",), ("Khan",)))
+TABLES = _COMPARISONS, _SIZES, _POWERS
+jobs = jobs_of(*TABLES)
+
+
+def at_sparsity(runs: list[Run], sparsity: float, name: str) -> float:
+    """A score, interpolated between the runs that finished. NaN beyond them."""
+    points = sorted((run.scores["Sparsity"], run.scores[name]) for run in runs if run.finished)
+    return float(np.interp(sparsity, *zip(*points, strict=True), left=np.nan, right=np.nan))
+
+
+def _beside_gpower(runs: list[Run]) -> Iterator[list[object]]:
+    for case, cell in grouped(select(runs, _COMPARISONS.name, method="AManPG-D"), "case").items():
+        (_, data, weight), scores = case.split(", "), cell[0].scores
+        cells = [f"{scores['Variance']:.2f}, {scores['‖XᵀX − I‖']:.0e}"]
+        for penalty in COSTS:
+            sweep = select(runs, _POWERS.name, data, penalty)
+            figures = (at_sparsity(sweep, scores["Sparsity"], name) for name in list(scores)[1:])
+            cells.append(", ".join(f"{figure:.2f}" for figure in figures))
+        yield [data, weight, f"{scores['Sparsity']:.2f}", *cells]
 
 
 def write(runs: list[Run]) -> str:
-    figures = "F", "Sparsity", "Adjusted variance"
-    first, fourth = [], []
-    for weight, (counts, *printed) in _TABLE_1.items():
-        cells = [select(runs, "1", str((40, 3000, 4, weight)), method) for method in _METHODS]
-        steps = map(md.pair, counts, map(md.steps, cells))
-        first.append([weight, *steps, *_solution(printed, cells[_METHODS.index("AManPG")])])
-    for case, (count, *printed) in _TABLE_4.items():
-        cell = select(runs, "4", str(case))
-        fourth.append([str(case)[1:-1], md.pair(count, md.steps(cell)), *_solution(printed, cell)])
+    header = ["Data", "λ", "Sparsity", "AManPG-D", *(f"GPower, {penalty}" for penalty in COSTS)]
     return md.blocks(
         "## AManPG",
         """Huang and Wei, *An extension of fast iterative shrinkage-thresholding to Riemannian
-        optimization for sparse principal component analysis*. The data are Gaussian, so only means
-        can agree; ± is the standard deviation between our draws.""",
-        """**Table 1**: (m, n, p) = (40, 3000, 4), 20 draws. Steps of each method, then AManPG's
-        solution. `-Ada` is `adaptive=True` and `-D` is `weighted=True`.""",
-        md.table(["λ", *_METHODS, *figures], first),
-        f"In time, the fastest of the four here is {md.fastest(select(runs, '1'))}.",
-        "**Table 4**: AManPG-D, on 5 draws where the paper has 10.",
-        md.table(["m, n, p, λ", "Steps", *figures], fourth),
-        md.bullets(
-            [
-                """The paper scales each feature to a standard deviation of one, but its figures
-                are those of features of unit norm, which we use.""",
-                """We stop at the stationarity that the printed rule implies, about 0.015 in Table
-                1. That means ‖η‖ < 8e-5, while the table shows 4e-4 to 7e-4: its runs appear to
-                have stopped earlier than its rule says, which would explain their fewer steps.""",
-                """Not reproducible: Table 3, whose components are given only as a picture.""",
-                """Not rerun: Table 2, whose methylation data are not shipped here; the other
-                sizes of Table 4, for time; and SOC and GPower, which the library lacks.""",
-            ]
-        ),
+        optimization for sparse principal component analysis*. All stop at the stationarity that the
+        printed rule implies. Features have unit norm, as the paper's figures show, though its text
+        says unit deviation. SOC has β = 2‖A‖₂², since the printed β = 2 diverges.""",
+        f"""**Tables 1 and 2**: p = {_P}, on Gaussian data of 40 × 3000 and on genes. **Khan is a
+        stand-in** for the methylation data, with a tenth of its features, so only the order of the
+        steps compares. Sparsity and adjusted variance are AManPG-D's. `-Ada` is `adaptive=True` and
+        `-D` is `weighted=True`. Table 3 cannot be reproduced: its components are given only as a
+        picture.""",
+        _COMPARISONS.write(runs),
+        "**Table 4**: larger sizes.",
+        _SIZES.write(runs),
+        """**Figures 5 and 6**: adjusted variance and ‖XᵀX − I‖, on the first draw. GPower solves
+        another model, so it is interpolated to the same sparsity from a sweep of its threshold.""",
+        md.table(header, _beside_gpower(runs)),
     )

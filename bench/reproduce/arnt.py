@@ -8,35 +8,24 @@ from jax import Array
 import jaxmanifold as jm
 from bench import instances
 from bench.condensate import harmonic
+from bench.reproduce import khan, molecules
 from bench.reproduce import markdown as md
-from bench.reproduce.runs import NESTED_BUDGETS, Job, Run, gaussian, mean, select
+from bench.reproduce.cache import Outcome
+from bench.reproduce.claims import Claim
+from bench.reproduce.runs import Job, Run, gaussian, select
+from bench.reproduce.tables import Table, jobs_of, lowest
+from bench.rivals.scf import SCF
+
+CLAIM = Claim("ARNT", ("ARNT",), ("GBB", "AdaGBB", "OptM", "TRQH", "TrustRegion", "SCF"))
 
 _TOL = 1e-6
-_METHODS = "GBB", "ARNT", "TrustRegion"
-# By (weights, p): the steps of GBB, ARNT, RTR and AdaGBB.
-_TABLE_1 = {
-    ("none", 5): ("207", "24(14)", "31(8)", "227"),
-    ("none", 20): ("293", "13(18)", "12(21)", "352"),
-    ("random", 20): ("923", "20(70)", "23(52)", "715"),
+_MESHES = 16, 32, 64, 128, 256
+# Their warm start is a solve of its own, so that they all have the same.
+_NEWTON = {
+    "TRQH": jm.ARNT(warm_steps=0, subproblem="gbb"),
+    "ARNT": jm.ARNT(warm_steps=0),
+    "TrustRegion": jm.TrustRegion(),
 }
-# By (table, n, p, α): the steps of GBB, ARNT and RTR.
-_TABLES_5_TO_7 = {
-    (5, 2000, 30, 1000): ("1204", "52(21)", "251(24)"),
-    (6, 5000, 10, 1000): ("341", "4(10)", "3(10)"),
-    (7, 8000, 30, 1): ("194", "3(28)", "3(28)"),
-    (7, 8000, 30, 10): ("299", "3(36)", "3(36)"),
-    (7, 8000, 30, 100): ("572", "3(26)", "3(26)"),
-}
-_OMEGAS = 0.0, 0.25, 0.5
-# By (potential, β): the lowest energy printed for each Ω.
-_TABLES_9_AND_10 = {
-    ("V₁", 500): (8.5118, 8.5106, 8.0197),
-    ("V₁", 1000): (11.9718, 11.9266, 11.1054),
-    ("V₂", 500): (9.3849, 9.3849, 9.2053),
-    ("V₂", 1000): (14.9351, 14.9351, 14.7167),
-}
-_TABLE_11 = "603", "6(84)", "8(91)"
-_MESH, _HALF_WIDTH = 128, 16
 
 
 def quartic(x: Array, y: Array) -> Array:
@@ -53,118 +42,132 @@ def correlation_weights(seed: int, n: int) -> np.ndarray:
     return np.triu(upper) + np.triu(upper, 1).T
 
 
-def completion(seed: int, n: int, rank: int, oversampling: float) -> tuple[jm.Problem, np.ndarray]:
-    """The problem, and the matrix that was planted."""
+def completion(seed: int, n: int, rank: int, oversampling: float) -> jm.Problem:
     left, right = gaussian(seed, 2, n, rank)
-    planted, count = left @ right.T, round(oversampling * rank * (2 * n - rank))
+    count = round(oversampling * rank * (2 * n - rank))
     rows, cols = np.divmod(np.random.default_rng([seed, 1]).choice(n * n, count, replace=False), n)
-    return jm.problems.matrix_completion(rows, cols, planted[rows, cols], (n, n), rank), planted
+    values = np.sum(left[rows] * right[cols], axis=1)
+    return jm.problems.matrix_completion(rows, cols, values, (n, n), rank)
 
 
-def _starts(omega: float) -> list[str]:
-    return ["paper", "vortex"] if omega else ["paper"]
+def _job(method: str, problem: jm.Problem, tol: float = _TOL, **options: object) -> Job:
+    if method in _NEWTON:
+        options = {"solver": _NEWTON[method], "warm_up": "GBB", **options}
+    return Job(method, problem, tol, **options)
 
 
-def _condensates() -> Iterator[Job]:
-    nodes = np.linspace(-_HALF_WIDTH, _HALF_WIDTH, _MESH, endpoint=False)
-    x, y = np.meshgrid(nodes, nodes, indexing="ij")
-    starts = {"paper": None, "vortex": (x + 1j * y) * np.exp(-harmonic(x, y))}
-    for name, beta in _TABLES_9_AND_10:
-        potential = harmonic if name == "V₁" else quartic
-        for omega in _OMEGAS:
-            for label in _starts(omega):
-                problem = jm.problems.bose_einstein(
-                    potential, beta, omega, _MESH, _HALF_WIDTH, start=starts[label]
-                )
-                yield Job("9", str((name, beta, omega, label)), "ARNT", problem, 1e-4)
+def _correlations(seed: int, table: int, data: str, n: int, weights: str, p: int) -> Iterator[Job]:
+    formula = data == "formula"
+    c = instances.nearest_correlation(0, n, p).arguments[0] if formula else khan.correlations(n)
+    h = correlation_weights(seed, n) if weights == "random" else None
+    problem = jm.problems.nearest_correlation(c, p, h, preconditioner=None)
+    for method in ("GBB", "AdaGBB", "ARNT", "TrustRegion"):
+        yield _job(method, problem)
+    if formula and h is None:
+        yield Job("Adagrad", problem, _TOL)
 
 
-def jobs() -> Iterator[Job]:
-    for weights, p in _TABLE_1:
-        c, _ = instances.nearest_correlation(0, 500, p).arguments
-        h = correlation_weights(0, 500) if weights == "random" else None
-        problem = jm.problems.nearest_correlation(c, p, h, preconditioner=None)
-        for method in (*_METHODS, "AdaGBB"):
-            yield Job("1", str((weights, p)), method, problem, _TOL)
-    for case in _TABLES_5_TO_7:
-        problem = jm.problems.nonlinear_eigenproblem(*case[1:], preconditioner=None)
-        for method in _METHODS:
-            yield Job("5", str(case), method, problem, _TOL, budget=3000)
-    yield from _condensates()
-
-    problem, planted = completion(0, 1000, 10, 0.8)
-
-    def error(x: jm.LowRank) -> float:
-        return np.linalg.norm(x.dense() - planted) / np.linalg.norm(planted)
-
-    for method in _METHODS:
-        yield Job("11", "1000", method, problem, _TOL, score=error)
+def _eigenproblems(seed: int, table: int, n: int, p: int, alpha: float) -> Iterator[Job]:
+    problem = jm.problems.nonlinear_eigenproblem(n, p, alpha, preconditioner=None)
+    return (_job(method, problem) for method in ("GBB", "ARNT", "TrustRegion"))
 
 
-def _counts(runs: list[Run], methods: tuple[str, ...], printed: tuple[str, ...]) -> list[str]:
-    cells = [[run for run in runs if run.method == method] for method in methods]
-    ours = [md.steps(cell, nested=cell[0].method in NESTED_BUDGETS) for cell in cells]
-    return [*map(md.pair, printed, ours), md.fastest(runs)]
+def _molecules(seed: int, name: str) -> Iterator[Job]:
+    problem = molecules.kohn_sham(name)
+    yield Job("SCF", problem, _TOL, SCF(*problem.args))
+    yield Job("OptM", problem, _TOL)
+    yield from (_job(method, problem, warm_up="OptM") for method in _NEWTON)
+    yield Job("default", molecules.kohn_sham(name, "auto"), _TOL)
 
 
-def _energies(runs: list[Run]) -> Iterator[list[object]]:
-    for (name, beta), energies in _TABLES_9_AND_10.items():
-        cells = []
-        for omega, printed in zip(_OMEGAS, energies, strict=True):
-            ends = [select(runs, "9", str((name, beta, omega, label))) for label in _starts(omega)]
-            ours = ", ".join(f"{mean(end, 'value'):.4f}{md.dagger(end)}" for end in ends)
-            cells.append(md.pair(f"{printed:.4f}", ours))
-        yield [name, beta, *cells]
+def _condensates(seed: int, table: int, name: str, beta: float, omega: float) -> Iterator[Job]:
+    def refined(coarser: list[Outcome]) -> jm.Problem | None:
+        if len(coarser) == len(_MESHES):
+            return None
+        potential, n = harmonic if name == "V₁" else quartic, _MESHES[len(coarser)]
+        options = {"start": coarser[-1].x if coarser else None, "preconditioner": None}
+        return jm.problems.bose_einstein(potential, beta, omega, n, 16, **options)
+
+    return (_job(method, refined([]), 1e-4, sequel=refined) for method in ("GBB", *_NEWTON))
+
+
+def _completions(seed: int, table: int, n: int, rank: int, oversampling: float) -> Iterator[Job]:
+    problem = completion(seed, n, rank, oversampling)
+    yield _job("GBB", problem)
+    yield _job("ARNT", problem, solver=jm.ARNT(warm_steps=0, penalty="hessian"))
+    yield _job("TrustRegion", problem)
+
+
+_CORRELATIONS = Table(
+    "arnt-correlations",
+    ("Table", "Data", "n", "Weights", "p"),
+    _correlations,
+    (
+        (1, "formula", 500, "none", 20),
+        (3, "Khan", 587, "random", 10),
+        (4, "Khan", 1255, "none", 10),
+    ),
+)
+_EIGENPROBLEMS = Table(
+    "arnt-eigenproblems",
+    ("Table", "n", "p", "α"),
+    _eigenproblems,
+    ((5, 2000, 30, 1000), (6, 5000, 10, 1000), (7, 8000, 30, 1)),
+)
+_MOLECULES = Table(
+    "arnt-molecules",
+    ("System",),
+    _molecules,
+    (("CO2",), ("C2H6",), ("HNCO",)),
+    columns={"Energy, Ha": lowest(7)},
+)
+_CONDENSATES = Table(
+    "arnt-condensates",
+    ("Table", "V", "β", "Ω"),
+    _condensates,
+    ((9, "V₁", 500, 0), (9, "V₁", 500, 0.5), (9, "V₁", 1000, 0.25), (10, "V₂", 500, 0.5)),
+    columns={"F": lowest(4)},
+)
+_COMPLETIONS = Table(
+    "arnt-completions",
+    ("Table", "n", "k", "Samples to a degree of freedom"),
+    _completions,
+    ((11, 1000, 10, 0.8), (13, 8000, 10, 0.1)),
+)
+TABLES = _CORRELATIONS, _EIGENPROBLEMS, _MOLECULES, _CONDENSATES, _COMPLETIONS
+jobs = jobs_of(*TABLES)
 
 
 def write(runs: list[Run]) -> str:
-    with_ada = *_METHODS, "AdaGBB"
-    correlations = [
-        [*case, *_counts(select(runs, "1", str(case)), with_ada, printed)]
-        for case, printed in _TABLE_1.items()
-    ]
-    eigenproblems = [
-        [*case, *_counts(select(runs, "5", str(case)), _METHODS, printed)]
-        for case, printed in _TABLES_5_TO_7.items()
-    ]
-    completions = select(runs, "11")
-    error = min(run.score for run in completions)
+    gap = molecules.gap_to_eminus(select(runs, _MOLECULES.name))
     return md.blocks(
         "## ARNT",
         """Hu, Milzarek, Wen and Yuan, *Adaptive regularized Newton method for Riemannian
-        optimization*. Steps to a gradient norm of 1e-6, with our preconditioners off. The paper's
-        RTR is `TrustRegion`. The paper gives both Newton methods a warm start by GBB, and does not
-        count it. Our `ARNT` counts it as one step, and ends it at a share of the problem's scale,
-        not at 1e-3; `TrustRegion` has none. So where the paper's warm start does most of the work,
-        as in Table 7, ours take many more Newton steps.""",
-        """**Table 1**: nearest correlation matrix, n = 500. The printed C has 1.5 on its diagonal;
-        we use Cᵢⱼ = 0.5 + 0.5·exp(−0.05|i − j|). The random weights are our own draw.""",
-        md.table(["Weights", "p", *with_ada, "Fastest here"], correlations),
-        """**Tables 5 to 7**: the nonlinear eigenproblem, at the sizes in the captions, which differ
-        from those in the text. The paper does not give its start; ours is the lowest eigenvectors
-        of the Laplacian.""",
-        md.table(["Table", "n", "p", "α", *_METHODS, "Fastest here"], eigenproblems),
-        "**Table 8**: see [Kohn-Sham energies](#kohn-sham-energies).",
-        f"""**Tables 9 and 10**: condensates. The lowest printed energy, and that of `ARNT` with our
-        preconditioner, to 1e-4: from the paper's start, then from one with a vortex. The paper
-        refines its mesh from 16² to 256², while we solve on {_MESH}² alone. With rotation there are
-        many local minima, and the route decides which one is found; the paper's own solvers
-        disagree too. [Performance](performance.md) has Ω = 0.7 with refinement.""",
-        md.table(["Potential", "β", *(f"Ω = {omega:g}" for omega in _OMEGAS)], _energies(runs)),
-        "**Table 11**: matrix completion, rank 10, with 0.8 samples to a degree of freedom.",
-        md.table(
-            ["n", *_METHODS, "Fastest here"], [[1000, *_counts(completions, _METHODS, _TABLE_11)]]
-        ),
-        md.bullets(
-            [
-                f"""Tables 11 to 13 all have fewer samples than degrees of freedom, so they fit the
-                samples and cannot recover the matrix: our least relative error is {error:.2f}.
-                [Performance](performance.md) has a recovery from enough samples.""",
-                """Not reproducible: Table 2, whose weights the authors had from a colleague and do
-                not give.""",
-                """Not rerun: Tables 3 and 4, whose gene data are not shipped here; and, for time,
-                Tables 12 and 13, the other rows of the tables above, and TRQH
-                (`ARNT(subproblem="gbb")`).""",
-            ]
-        ),
+        optimization*. The gradient norm is 1e-6, and our preconditioners are off. Its RTR is
+        `TrustRegion`, and TRQH is `ARNT(subproblem="gbb")`. As in the paper, gradient steps first
+        take the Newton methods to 1e-3, which counts in their seconds but not in their steps.""",
+        f"""**Tables 1, 3 and 4**: nearest correlation matrix. The formula is Cᵢⱼ = 0.5 +
+        0.5·exp(−0.05|i − j|); the printed one has 1.5 on its diagonal. **Khan is a stand-in** for
+        the paper's gene sets: the n genes that vary most in {khan.CREDIT}. The random weights are
+        our own draw. Adagrad is (2.6), `AdaGBB(step=0.01)`. Table 2 cannot be reproduced: its
+        weights came from a colleague of the authors, and are not given.""",
+        _CORRELATIONS.write(runs),
+        """**Tables 5 to 7**: the nonlinear eigenproblem, at the sizes in the captions. The paper
+        gives no start; ours is the lowest eigenvectors of the Laplacian.""",
+        _EIGENPROBLEMS.write(runs),
+        f"""**Table 8**: Kohn-Sham. The paper names KSSOLV's systems, and gives no geometry, cell,
+        cutoff or pseudopotential. So **its energies cannot be reproduced**, and we take the
+        molecules whose name fixes their shape, from `bench/molecules.py`. Every finished run is
+        within {gap:.0e} Ha of `eminus`, an independent code. Only the default and SCF's eigensolver
+        have a preconditioner.""",
+        _MOLECULES.write(runs),
+        f"""**Tables 9 and 10**: condensates, to 1e-4. Each method refines its own solution from
+        {_MESHES[0]}² to {_MESHES[-1]}², and our steps and seconds are sums over the meshes. With
+        rotation the route decides which local minimum is found; the paper's solvers disagree
+        too.""",
+        _CONDENSATES.write(runs),
+        """**Tables 11 to 13**: matrix completion, with the paper's penalty,
+        `ARNT(penalty="hessian")`. With fewer samples than degrees of freedom, these fit the samples
+        but cannot recover the matrix. [Performance](performance.md) has a recovery.""",
+        _COMPLETIONS.write(runs),
     )

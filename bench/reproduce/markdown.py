@@ -1,11 +1,12 @@
 """Tables, their cells, and the phrases that rank."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from bench.reproduce.runs import Run, mean
+from bench.reproduce.runs import Run, grouped, mean, time_to_solve
 
-_TIE = 1.1
+TIE = 1.1
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
@@ -55,12 +56,11 @@ def seconds(runs: list[Run]) -> str:
 
 
 def pair(printed: object, ours: str) -> str:
-    return f"{printed} / **{ours}**"
+    return f"{printed} / **{ours}**" if printed else f"**{ours}**"
 
 
 def fastest(runs: list[Run]) -> str:
     """Of the methods that finished every run, the one with the least time, and any that tie."""
-    groups = {run.method: [other for other in runs if other.method == run.method] for run in runs}
-    sound = {name: mean(group, "seconds") for name, group in groups.items() if not dagger(group)}
-    ranked = sorted(sound, key=sound.__getitem__)
-    return " ≈ ".join(name for name in ranked if sound[name] <= _TIE * sound[ranked[0]]) or "none"
+    times = {name: time_to_solve(cell) for name, cell in grouped(runs, "method").items()}
+    ranked = sorted((name for name in times if times[name] < math.inf), key=times.__getitem__)
+    return " ≈ ".join(name for name in ranked if times[name] <= TIE * times[ranked[0]]) or "none"

@@ -30,7 +30,7 @@ _JOINT = *_TANGENT, "ProxGD", "ProxSSN"
 Problems = Iterator[tuple[str, jm.Problem]]
 
 
-def _smooth() -> Problems:
+def _smooth(draws: int) -> Problems:
     c, _ = instances.nearest_correlation(0, 500, 20).arguments
     for seed in range(4):
         problem = jm.problems.nearest_correlation(c, 20)
@@ -41,45 +41,45 @@ def _smooth() -> Problems:
     for beta, omega in ((200, 0), (500, 0.25), (200, 0.5), (500, 0.7)):
         yield "condensate", jm.problems.bose_einstein(harmonic, beta, omega, 64, 10)
     for seed in range(4):
-        yield "matrix completion", arnt.completion(seed, 300, 5, 4)[0]
-    for name in ("CH4", "H2O"):
+        yield "matrix completion", arnt.completion(seed, 300, 5, 4)
+    for name in ("H2O", "CH4")[:draws]:
         yield "Kohn-Sham", jm.problems.kohn_sham(*SYSTEMS[name].arguments)
 
 
-def _sparse_pca() -> Problems:
-    for seed, weight in enumerate(2 * (0.6, 0.9, 1.2, 1.5)):
+def _sparse_pca(draws: int) -> Problems:
+    for seed, weight in enumerate(draws * (0.6, 0.9, 1.2, 1.5)):
         a = instances.standardised(gaussian(seed, 40, 1000))
         yield "sparse PCA", jm.problems.sparse_pca(a, 4, weight)
 
 
-def _modes() -> Problems:
-    for seed, weight in enumerate(2 * (0.05, 0.1, 0.2, 0.3)):
+def _modes(draws: int) -> Problems:
+    for seed, weight in enumerate(draws * (0.05, 0.1, 0.2, 0.3)):
         problem = jm.problems.compressed_modes(256, 4, weight)
         yield "compressed modes", from_random_start(problem, seed)
 
 
-def _rows() -> Problems:
-    for seed, weight in enumerate(2 * (0.02, 0.04, 0.06, 0.08)):
+def _rows(draws: int) -> Problems:
+    for seed, weight in enumerate(draws * (0.02, 0.04, 0.06, 0.08)):
         yield "row-sparse PCA", jm.problems.row_sparse_pca(slpg.samples(seed), 4, weight)
 
 
-def _spheres() -> Problems:
-    for seed, weight in enumerate((0.005, 0.01, 0.02, 0.04)):
+def _spheres(draws: int) -> Problems:
+    for seed, weight in enumerate(draws * (0.005, 0.01, 0.02, 0.04)):
         a = proxssn.samples(seed, 50, 300)
         yield "oblique sparse PCA", jm.problems.oblique_sparse_pca(a, 5, weight)
-    for seed in range(4):
+    for seed in range(4 * draws):
         yield "simplex regression", proxssn.regression(seed, 20, 1000)
 
 
-def _nonnegative() -> Problems:
-    for seed in range(8):
+def _nonnegative(draws: int) -> Problems:
+    for seed in range(4 * draws):
         yield "nonnegative PCA", jm.problems.nonnegative_pca(proxssn.samples(seed, 50, 300), 5)
 
 
 # By class: its problems, each under its family's name, and the solvers that take them.
 CLASSES = {
     "Smooth": (_smooth, _SMOOTH),
-    "ℓ₁ on Stiefel: sparse PCA": (_sparse_pca, _TANGENT),
+    "ℓ₁ on Stiefel: sparse PCA": (_sparse_pca, (*_TANGENT, "quasi-Newton ARPN")),
     "ℓ₁ on Stiefel: compressed modes": (_modes, _TANGENT),
     "ℓ₂,₁ on Stiefel": (_rows, _TANGENT),
     "ℓ₁ on spheres": (_spheres, _JOINT),
@@ -87,11 +87,11 @@ CLASSES = {
 }
 
 
-def jobs() -> Iterator[Job]:
+def jobs(full: bool) -> Iterator[Job]:
     for name, (problems, methods) in CLASSES.items():
-        for index, (family, problem) in enumerate(problems()):
+        for index, (family, problem) in enumerate(problems(2 if full else 1)):
             for method in methods:
-                yield Job(name, f"{family} #{index}", method, problem, TOL)
+                yield Job(method, problem, TOL, table=name, case=f"{family} #{index}")
 
 
 def by_class(runs: list[Run]) -> dict[str, list[Run]]:
@@ -165,7 +165,8 @@ def write(runs: list[Run]) -> str:
     columns = [standings(members) for members in classes.values()]
     methods = dict.fromkeys(run.method for run in runs)
     rows = [[method, *(_cell(column.get(method)) for column in columns)] for method in methods]
-    budgets = md.listed(f"{count} for `{name}`" for name, count in NESTED_BUDGETS.items())
+    nested = (name for name in methods if name in NESTED_BUDGETS)
+    budgets = md.listed(f"{NESTED_BUDGETS[name]} for `{name}`" for name in nested)
     return md.blocks(
         "## Which solver to pick",
         f"""A Dolan-Moré profile of every solver, with default options and the problems' own

@@ -5,37 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxmanifold as jm
+from bench.condensate import harmonic
 from bench.reproduce import markdown as md
 from bench.reproduce.arnt import quartic
-from bench.reproduce.runs import Job, Run, gaussian, mean, select
+from bench.reproduce.claims import Claim
+from bench.reproduce.runs import Job, Run, gaussian
+from bench.reproduce.tables import Table, jobs_of, lowest
+
+_PRINTED = "ProxSSN as printed"
+CLAIM = Claim("ProxSSN", (_PRINTED,), ("ProxGD", "AManPG", "ARPG", "ARNT"), "ProxSSN")
 
 _TOL = 1e-6
-_DRAWS = 4
-# By table: the problem, its printed F, and the printed seconds of each method.
-_TABLES_1_TO_3 = {
-    "1": (
-        "oblique sparse PCA, n = 500, p = 10",
-        1.28380,
-        {"ProxSSN": 1.58, "ProxGD": 13.59, "AManPG": 1.99},
-    ),
-    "2": (
-        "simplex regression, m = 20, n = 3000",
-        0.03438,
-        {"ProxSSN": 0.04, "ProxGD": 2.92, "AManPG": 0.07},
-    ),
-    "3": ("nonnegative PCA, n = 500, p = 10", 1.16687, {"ProxSSN": 0.35, "ProxGD": 2.46}),
-}
-_OMEGAS = 0.0, 0.1, 0.25
-# By β: ProxSSN's energy for each Ω, from the start "a".
-_TABLE_4 = {
-    500: (9.38492745, 9.38492744, 9.38492744),
-    600: (10.60175601, 10.60175601, 10.60175601),
-    700: (11.75508441, 11.75508441, 11.75508441),
-    800: (12.85654802, 12.85654802, 12.85654801),
-    900: (13.91448057, 13.91448057, 13.91448056),
-    1000: (14.93511997, 14.93511995, 14.93511986),
-}
-_CONDENSATE_METHODS = "ProxSSN", "ProxGD", "ARNT"
+_MESH = 64
 
 
 def samples(seed: int, m: int, n: int) -> np.ndarray:
@@ -51,74 +32,71 @@ def regression(seed: int, m: int, n: int) -> jm.Problem:
     return jm.problems.simplex_regression(a, b / np.linalg.norm(b), 0.01)
 
 
-def jobs() -> Iterator[Job]:
-    for seed in range(_DRAWS):
-        problems = {
-            "1": jm.problems.oblique_sparse_pca(samples(seed, 100, 500), 10, 0.01),
-            "2": regression(seed, 20, 3000),
-            "3": jm.problems.nonnegative_pca(samples(seed, 100, 500), 10),
-        }
-        for table, (name, _, seconds) in _TABLES_1_TO_3.items():
-            for method in seconds:
-                yield Job(table, name, method, problems[table], _TOL)
-    for beta in _TABLE_4:
-        for omega in _OMEGAS:
-            problem = jm.problems.bose_einstein(quartic, beta, omega, 64, 12 if beta > 900 else 10)
-            for method in _CONDENSATE_METHODS:
-                yield Job("4", str((beta, omega)), method, problem, _TOL, budget=1000)
+def _as_printed(problem: jm.Problem, p: int, **options: object) -> Job:
+    """With the paper's q = 20, and the damping that stands for its κ = 1."""
+    solver = jm.ProxSSN(as_printed=True, slack_power=20, damping=p**0.5)
+    return Job(_PRINTED, problem, _TOL, solver, **options)
 
 
-def _spheres(runs: list[Run]) -> Iterator[list[object]]:
-    for table, (name, value, times) in _TABLES_1_TO_3.items():
-        values = [run.value for run in select(runs, table, method="ProxSSN")]
-        cells = [
-            md.pair(times[method], md.seconds(select(runs, table, method=method)))
-            if method in times
-            else ""
-            for method in ("ProxSSN", "ProxGD", "AManPG")
-        ]
-        span = md.pair(f"{value:.4f}", f"{min(values):.4f} to {max(values):.4f}")
-        yield [table, name, span, *cells, md.fastest(select(runs, table))]
+def _spheres(seed: int, table: int, m: int, n: int, p: int) -> Iterator[Job]:
+    if table == 1:
+        problem = jm.problems.oblique_sparse_pca(samples(seed, m, n), p, 0.01)
+    elif table == 2:
+        problem = regression(seed, m, n)
+    else:
+        problem = jm.problems.nonnegative_pca(samples(seed, m, n), p)
+    yield _as_printed(problem, p)
+    tangent = ("AManPG", "ARPG", "RPG", "default") if table < 3 else ()
+    yield from (Job(method, problem, _TOL) for method in ("ProxSSN", "ProxGD", *tangent))
+
+
+def _condensates(seed: int, beta: float, omega: float, start: str) -> Iterator[Job]:
+    half_width = 12 if beta > 900 else 10
+    nodes = np.linspace(-half_width, half_width, _MESH, endpoint=False)
+    x, y = np.meshgrid(nodes, nodes, indexing="ij")
+    starts = {"a": None, "b": (1 + x + 1j * y) * np.exp(-harmonic(x, y))}
+    options = {"start": starts[start], "preconditioner": None}
+    problem = jm.problems.bose_einstein(quartic, beta, omega, _MESH, half_width, **options)
+    yield _as_printed(problem, 1, budget=1000)
+    yield Job("ProxSSN", problem, _TOL)
+    yield Job("ProxGD", problem, _TOL, budget=1000)
+    yield Job("ARNT", problem, _TOL)
+
+
+_SPHERES = Table(
+    "proxssn-spheres",
+    ("Table", "m", "n", "p"),
+    _spheres,
+    ((1, 100, 500, 10), (2, 20, 3000, 1), (3, 100, 500, 10)),
+    (2, 4),
+    {"F": lowest(5)},
+)
+_CONDENSATES = Table(
+    "proxssn-condensates",
+    ("β", "Ω", "Start"),
+    _condensates,
+    ((500, 0, "a"), (500, 0.25, "b"), (1000, 0.1, "a"), (1000, 0.25, "b")),
+    columns={"F": lowest(8)},
+)
+TABLES = _SPHERES, _CONDENSATES
+jobs = jobs_of(*TABLES)
 
 
 def write(runs: list[Run]) -> str:
-    rows, gaps = [], []
-    for beta, energies in _TABLE_4.items():
-        rows.append([beta])
-        for omega, printed in zip(_OMEGAS, energies, strict=True):
-            cell = select(runs, "4", str((beta, omega)), "ProxSSN")
-            rows[-1].append(md.pair(f"{printed:.8f}", f"{cell[0].value:.8f}{md.dagger(cell)}"))
-            gaps.append(abs(cell[0].value - printed))
-    work = []
-    for method in _CONDENSATE_METHODS:
-        column = select(runs, "4", method=method)
-        solved = sum(run.finished for run in column)
-        work.append(f"{method} solves {solved} in a mean of {md.figure(mean(column, 'seconds'))} s")
     return md.blocks(
         "## ProxSSN",
         """Hu, Deng, Wu and Li, *A projected semismooth Newton method for a class of nonconvex
-        composite programs with strong prox-regularity*.""",
-        f"""**Tables 1 to 3**: ProxSSN's objective, and each method's seconds. The paper prints one
-        random instance; we give the range of F and the mean time over {_DRAWS}. It runs MATLAB on
-        another machine, and stops each method by a different rule, while we hold all to a
-        stationarity of 1e-6. Only the order within a row can be compared.""",
-        md.table(
-            ["Table", "Problem", "F", "ProxSSN", "ProxGD", "AManPG", "Fastest here"], _spheres(runs)
-        ),
-        """**Table 4**: ProxSSN's energies of condensates on 64², from the start "a". The text gives
-        V = r²/2 on (−16, 16)², whose energy at β = 500 is 8.5118. The table fits another set-up,
-        which we use: V = −0.1r² + 0.3(r²/2)² on (−10, 10)², or on (−12, 12)² for β = 1000.""",
-        md.table(["β", *(f"Ω = {omega:g}" for omega in _OMEGAS)], rows),
-        md.bullets(
-            [
-                f"""The largest difference is {max(gaps):.1e}. Of these {len(gaps)} problems,
-                {md.listed(work)}. ProxSSN and ARNT use our preconditioner; ProxGD has 1000 steps,
-                as in the paper, where it solves none.""",
-                """Not reproducible: Table 2, since the paper does not define b. Ours is a Gaussian
-                unit vector, with a Gaussian A. Table 3 does not give the number of samples; we take
-                100, as in Table 1.""",
-                """Not rerun: the other sizes and the start "b", for time; and ARPG, which the
-                library lacks.""",
-            ]
-        ),
+        composite programs with strong prox-regularity*. It prints seconds, from MATLAB on another
+        machine, so only the order within a row compares. It stops each method by a different rule;
+        we hold all to a stationarity of 1e-6. "As printed" is `ProxSSN(as_printed=True)`, with t =
+        1/L since the printed t diverges.""",
+        """**Tables 1 to 3**: oblique sparse PCA, simplex regression and nonnegative PCA. The paper
+        prints one random instance. It does not define b in Table 2, so we draw a Gaussian unit
+        vector; nor m in Table 3, so we take 100.""",
+        _SPHERES.write(runs),
+        """**Table 4**: condensates, solved on 64² directly and with no preconditioner. The text
+        gives V = r²/2 on (−16, 16)², but the energies are those of V = −0.1r² + 0.3(r²/2)² on (−10,
+        10)², or on (−12, 12)² for β = 1000, which we use. ProxGD has 1000 steps, as in the
+        paper.""",
+        _CONDENSATES.write(runs),
     )

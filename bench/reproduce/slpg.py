@@ -1,27 +1,25 @@
-"""Xiao, Liu and Yuan: penalty-free infeasible steps. Also both papers' Kohn-Sham tables."""
+"""Xiao, Liu and Yuan: penalty-free infeasible steps."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 import jaxmanifold as jm
-from bench.molecules import SYSTEMS
 from bench.reproduce import markdown as md
-from bench.reproduce.runs import NESTED_BUDGETS, Job, Run, gaussian, mean, select, with_retraction
+from bench.reproduce import molecules
+from bench.reproduce.claims import Claim
+from bench.reproduce.runs import Job, Run, gaussian, select
+from bench.reproduce.tables import Table, jobs_of, lowest
+from bench.rivals.penalties import PCAL, PenCF, PenCPG
 
-_DRAWS = 5
-# By figure: the builder, the paper's γ, and the methods.
-_FIGURES = {
-    "4 and 7, ℓ₁": (jm.problems.sparse_pca, 0.01, ("SLPG", "SLPG+SSN", "AManPG", "ManPG-Ada")),
-    "5, ℓ₂,₁": (jm.problems.row_sparse_pca, 0.02, ("SLPG", "ManPG-Ada")),
-}
-_METHODS = "ARNT", "GBB", "OptM", "TrustRegion", "SLPG"
-# By system: the tolerance, and the printed steps of the molecule of that name.
-_KOHN_SHAM = {
-    "CH4": (1e-6, {}),
-    "H2O": (1e-6, {"ARNT": "3(11)", "OptM": "58", "TrustRegion": "3(11)"}),
-    "Si8": (1e-7, {"OptM": "182", "SLPG": "72"}),
-}
+_PRINTED = "SLPG as printed"
+_RIVALS = "ManPG-Ada", "AManPG", "PenCPG", "ManOptQR", "OptM", "PCAL", "PenCF"
+CLAIM = Claim("SLPG", (_PRINTED,), _RIVALS, "SLPG")
+
+# The paper's objective is half of ours, so its γ and its tolerance are doubled.
+_TOL = 2e-4
+_KOHN_SHAM_TOL, _KOHN_SHAM_BUDGET = 1e-7, 1000
+_PENALTIES = 0.01, 0.1, 1.0, 10.0
 
 
 def samples(seed: int) -> np.ndarray:
@@ -29,74 +27,76 @@ def samples(seed: int) -> np.ndarray:
     return a / np.linalg.norm(a, 2)
 
 
-def jobs() -> Iterator[Job]:
-    for name, (build, gamma, methods) in _FIGURES.items():
-        for seed in range(_DRAWS):
-            # The paper's objective is half of ours, so its γ and its tolerance are doubled.
-            problem = build(samples(seed), 4, 2 * gamma)
-            for method in methods:
-                yield Job("figures", name, method, problem, 2e-4)
-    for name, (tol, _) in _KOHN_SHAM.items():
-        arguments = SYSTEMS[name].arguments
-        plain = jm.problems.kohn_sham(*arguments, preconditioner=None)
-        for method in _METHODS:
-            if method == "OptM":
-                yield Job("1", name, method, with_retraction(plain, "cayley"), tol, jm.GBB(), 1000)
-            else:
-                yield Job("1", name, method, plain, tol, budget=1000)
-        yield Job("1", name, "default", jm.problems.kohn_sham(*arguments), tol, budget=1000)
+def _as_printed(multiplier: str) -> jm.Solver:
+    return jm.SLPG(line_search=False, step_rule="short", multiplier=multiplier)
 
 
-def _figures(runs: list[Run]) -> Iterator[list[object]]:
-    for name, (_, gamma, methods) in _FIGURES.items():
-        heading = [name, gamma]
-        for method in methods:
-            cell = select(runs, "figures", name, method)
-            value = f"{mean(cell, 'value') / 2:.5f}"
-            yield [*heading, method, md.steps(cell), value, md.seconds(cell)]
-            heading = ["", ""]
+def _entries(seed: int, gamma: float) -> Iterator[Job]:
+    problem = jm.problems.sparse_pca(samples(seed), 4, 2 * gamma)
+    yield Job(_PRINTED, problem, _TOL, _as_printed("fixed_point"))
+    yield from (Job(name, problem, _TOL) for name in ("SLPG", "SLPG+SSN", "AManPG", "ManPG-Ada"))
 
 
-def _molecules(runs: list[Run]) -> Iterator[list[object]]:
-    for name, (_, printed) in _KOHN_SHAM.items():
-        cells = []
-        for method in (*_METHODS, "default"):
-            cell = select(runs, "1", name, method)
-            count = md.steps(cell, nested=method in NESTED_BUDGETS)
-            count = md.pair(printed[method], count) if method in printed else f"**{count}**"
-            cells.append(f"{count}, {md.figure(cell[0].seconds)} s")
-        yield [name, f"{SYSTEMS[name].energy:.7f}", *cells]
+def _rows(seed: int, gamma: float) -> Iterator[Job]:
+    problem = jm.problems.row_sparse_pca(samples(seed), 4, 2 * gamma)
+    yield Job(_PRINTED, problem, _TOL, _as_printed("explicit"))
+    yield from (Job(name, problem, _TOL) for name in ("SLPG", "PenCPG", "ManPG-Ada", "default"))
+
+
+def _molecule(method: str, name: str, solver: jm.Solver | None = None) -> Job:
+    problem = molecules.kohn_sham(name, "auto" if method == "default" else None)
+    return Job(method, problem, _KOHN_SHAM_TOL, solver, _KOHN_SHAM_BUDGET)
+
+
+def _molecules(seed: int, name: str) -> Iterator[Job]:
+    yield from (_molecule(method, name) for method in ("ManOptQR", "OptM", "PCAL", "PenCF"))
+    yield _molecule(_PRINTED, name, _as_printed("explicit"))
+    yield from (_molecule(method, name) for method in ("SLPG", "default"))
+
+
+def _penalties(seed: int, method: str) -> Iterator[Job]:
+    for penalty in _PENALTIES:
+        label = f"β = {penalty:g}"
+        if method == "PenCPG":
+            problem = jm.problems.row_sparse_pca(samples(seed), 4, 2 * 0.02)
+            yield Job(label, problem, _TOL, PenCPG(penalty=penalty))
+        else:
+            yield _molecule(label, "Si8", (PCAL if method == "PCAL" else PenCF)(penalty=penalty))
+
+
+_ENTRIES = Table("slpg-entries", ("γ",), _entries, ((0.01,), (0.02,)), (5, 5), {"2F": lowest(5)})
+_ROWS = Table("slpg-rows", ("γ",), _rows, ((0.02,), (0.04,)), (5, 5), {"2F": lowest(5)})
+_MOLECULES = Table(
+    "slpg-molecules",
+    ("System",),
+    _molecules,
+    (("Si8",),),
+    columns={"Energy, Ha": lowest(7)},
+)
+_SENSITIVITY = Table(
+    "slpg-penalties", ("Method",), _penalties, (("PenCPG",), ("PCAL",), ("PenCF",))
+)
+TABLES = _ENTRIES, _ROWS, _MOLECULES, _SENSITIVITY
+jobs = jobs_of(*TABLES)
 
 
 def write(runs: list[Run]) -> str:
-    sparse = [
-        f"{md.fastest(select(runs, 'figures', name))} with {name.split()[-1]}" for name in _FIGURES
-    ]
-    plain = [run for run in select(runs, "1") if run.method in _METHODS]
-    quantum = [f"{md.fastest(select(plain, '1', name))} on {name}" for name in _KOHN_SHAM]
-    gap = max(abs(run.value - SYSTEMS[run.case].energy) for run in select(runs, "1"))
+    gap = molecules.gap_to_eminus(select(runs, _MOLECULES.name))
     return md.blocks(
         "## SLPG",
-        f"""Xiao, Liu and Yuan, *A penalty-free infeasible approach for a class of nonsmooth
-        optimization problems over the Stiefel manifold*. Its only table is of Kohn-Sham energies,
-        below. Its results on sparse PCA are plots, with no printed figure to reproduce. They show
-        all methods at the same objective, and SLPG ahead of ManPG-Ada and AManPG in steps and in
-        time. We use its data (200 samples, n = 1000) and tolerance (1e-4), with p = 4 and our own
-        γ, over {_DRAWS} draws. SLPG+SSN is `multiplier="newton"`.""",
-        md.table(["Figures", "γ", "Method", "Steps", "F", "Seconds"], _figures(runs)),
-        f"""The fastest here is {md.listed(sparse)}. `SLPG` takes the long Barzilai-Borwein step by
-        default; the printed one is `step_rule="short"`. PenCPG, PenCF and PCAL are not rerun, as
-        the library lacks them.""",
-        "## Kohn-Sham energies",
-        """Table 8 of the ARNT paper and Table 1 of the SLPG paper use KSSOLV's molecules, with
-        other pseudopotentials, and give no cells or cutoffs. **Their energies cannot be reproduced
-        and are not comparable with ours**: they print −16.441 for H₂O and −31.3 for Si₈. We compare
-        the same methods on the systems of `bench/molecules.py`, to the papers' gradient norms:
-        1e-6, and 1e-7 for Si₈. The printed steps are for their molecule of the same name. OptM is
-        `GBB` on the Cayley retraction. Only the default, in the last column, has a
-        preconditioner.""",
-        md.table(["System", "Energy, Ha", *_METHODS, "default"], _molecules(runs)),
-        f"""The energies are those of `eminus`, an independent code; every run ends within {gap:.0e}
-        Ha of them. Without a preconditioner the fastest is {md.listed(quantum)}. SCF and the
-        papers' larger molecules are not rerun.""",
+        """Xiao, Liu and Yuan, *A penalty-free infeasible approach for a class of nonsmooth
+        optimization problems over the Stiefel manifold*. "As printed" is
+        `SLPG(line_search=False, step_rule="short")`, and SLPG+SSN is `multiplier="newton"`.""",
+        """**Figures 4 and 7**: PCA with ℓ₁. These results are plots, with no figure to print. We
+        use the paper's data (200 samples, n = 1000) and tolerance (1e-4), with p = 4 and our own
+        γ.""",
+        _ENTRIES.write(runs),
+        "**Figure 5**: the same with ℓ₂,₁.",
+        _ROWS.write(runs),
+        f"""**Table 1**: Kohn-Sham, to 1e-7, on our own systems as [for ARNT](#arnt). Every finished
+        run is within {gap:.0e} Ha of `eminus`. ManOptQR is `GBB` on the QR retraction.""",
+        _MOLECULES.write(runs),
+        """**Figures 6 and 8**: the rivals' penalty β, as a multiple of ‖∇f‖ at the start. PenCPG
+        has the first draw at γ = 0.02, and the others Si₈. The tables above have β = 0.1.""",
+        _SENSITIVITY.write(runs),
     )

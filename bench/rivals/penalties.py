@@ -92,7 +92,7 @@ class PenCF(CompositeSolver[PenaltyState], kw_only=True):
 
 
 class PCAL(PenCF, kw_only=True):
-    """The same with unit columns in place of the ball, and their multipliers (Gao, Liu and Yuan)."""
+    """PenCF with unit columns in place of the ball, and their multipliers (Gao, Liu and Yuan)."""
 
     def _direction(self, objective: Composite, at: Evaluation, penalty: Array) -> Array:
         return Oblique(*at.x.shape).to_tangent(at.x, super()._direction(objective, at, penalty))
