@@ -112,7 +112,7 @@ _EIGENPROBLEMS = Table(
     "arnt-eigenproblems",
     ("Table", "n", "p", "α"),
     _eigenproblems,
-    ((5, 2000, 30, 1000), (6, 5000, 10, 1000), (7, 8000, 30, 1)),
+    ((5, 2000, 30, 1000), (6, 5000, 10, 1000)),
 )
 _MOLECULES = Table(
     "arnt-molecules",

@@ -1,12 +1,15 @@
 """Wang and Yang: compressed modes and sparse PCA by a regularised proximal quasi-Newton method."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax import Array
 
 import jaxmanifold as jm
-from bench.instances import standardised
+from bench.instances import compressed_modes, standardised
 from bench.reproduce import markdown as md
 from bench.reproduce.claims import Claim
 from bench.reproduce.runs import (
@@ -30,6 +33,7 @@ _CHOICES = (
     *((0.2, 0.5, 0.1, tighten) for tighten in (2.0, 3.0, 5.0)),
 )
 _MANPG_BUDGET = 70_000
+_WARM = "after subgradient steps"
 
 
 def _short_move(previous: Array, x: Array, *_: object) -> Array:
@@ -50,11 +54,23 @@ def _components(seed: int, n: int, r: int, weight: float) -> jm.Problem:
     return from_random_start(jm.problems.sparse_pca(a, r, float(weight)), seed)
 
 
+def _after_subgradient_steps(seed: int, n: int, r: int, weight: float) -> np.ndarray:
+    """The start in the authors' demos: nr steps of length k^(−3/4) from a random point."""
+    modes = compressed_modes(seed, n, r, weight)
+    x = modes.start
+    for k in range(1, n * r + 1):
+        g = modes.value_and_gradient(x)[1] + weight * np.sign(x)
+        x = scipy.linalg.polar(x - k**-0.75 * (g - x @ (x.T @ g + g.T @ x) / 2))[0]
+    return x
+
+
 def _parameters(seed: int, table: int, *size: float) -> Iterator[Job]:
     problem, names = _modes(seed, *size), ("accept_ratio", "good_ratio", "relax", "tighten")
     for choice in _CHOICES:
         solver = jm.ARPQN(**dict(zip(names, choice, strict=True)))
         yield Job(str(choice), problem, 0, solver, stop=_short_move)
+    warm = dataclasses.replace(problem, start=_after_subgradient_steps(seed, *size))
+    yield Job(_WARM, warm, 0, jm.ARPQN(), stop=_short_move)
 
 
 def _retractions(seed: int, *size: float) -> Iterator[Job]:
@@ -70,9 +86,19 @@ def _comparisons(seed: int, table: int, n: int, r: int, weight: float) -> Iterat
         yield Job(method, problem, _tolerance(n, r), budget=budget)
 
 
-def _span(runs: list[Run]) -> str:
-    counts = [mean(cell, "steps") for cell in grouped(runs, "method").values()]
+def _step_span(runs: list[Run]) -> str:
+    counts = [mean(grouped(runs, "method")[str(choice)], "steps") for choice in _CHOICES]
     return f"{min(counts):.0f} to {max(counts):.0f}{md.dagger(runs)}"
+
+
+def _value_span(runs: list[Run]) -> str:
+    values = [run.value for run in runs if run.method != _WARM]
+    return f"{min(values):.3f} to {max(values):.3f}"
+
+
+def _warm_end(runs: list[Run]) -> str:
+    cell = grouped(runs, "method")[_WARM]
+    return f"{mean(cell, 'value'):.3f}, {md.steps(cell)}"
 
 
 _PARAMETERS = Table(
@@ -81,17 +107,22 @@ _PARAMETERS = Table(
     _parameters,
     ((1, 256, 4, 0.1), (2, 256, 4, 0.2)),
     (5, 50),
-    {"F": lowest(3), "Steps": _span},
+    {"F": _value_span, "Steps": _step_span, f"F and steps {_WARM}": _warm_end},
     by_method=False,
 )
 _RETRACTIONS = Table(
-    "arpqn-retractions", ("n", "r", "μ"), _retractions, ((256, 4, 0.1),), (5, 50), {"F": lowest(3)}
+    "arpqn-retractions",
+    ("n", "r", "μ"),
+    _retractions,
+    ((256, 4, 0.1),),
+    (5, 50),
+    {"F": _value_span},
 )
 _COMPARISONS = Table(
     "arpqn-comparisons",
     ("Table", "n", "r", "μ"),
     _comparisons,
-    ((4, 128, 10, 0.1), (5, 1024, 4, 0.1), (8, 2000, 5, 1)),
+    ((4, 128, 10, 0.1), (8, 2000, 5, 1)),
     (2, 50),
     {"F": lowest(3)},
 )
@@ -109,13 +140,15 @@ def write(runs: list[Run]) -> str:
         metric, so steps cannot match closely. It never runs ARPN; the
         [profile](#which-solver-to-pick) does.""",
         """**Tables 1 and 2**: eight choices of (η₁, η₂, γ₁, γ₂) on compressed modes. These and
-        Table 3 use the paper's stopping rule, ‖V‖² ≤ 1e-8·nr, with the last move in place of V.""",
+        Table 3 use the paper's stopping rule, ‖V‖² ≤ 1e-8·nr, with the last move in place of V.
+        We give the range of F over the starts, and of the steps over the choices.""",
         _PARAMETERS.write(runs),
         "**Table 3**: retractions.",
         _RETRACTIONS.write(runs),
-        f"""That rule bounds a step, not a residual. At (256, 4, 0.1) it stops at a mean
-        stationarity of {loose:.2g}, where ManPG's own asks for {_tolerance(256, 4):.2g}. So the
-        paper's counts appear to be at unequal accuracy.""",
+        f"""That rule bounds a step, not a residual, so from a random start it fires on plateaus. At
+        (256, 4, 0.1) the mean stationarity is then {loose:.2g}, where ManPG's own rule asks for
+        {_tolerance(256, 4):.2g}. The authors' demos first take nr subgradient steps, which the
+        paper does not mention; the last column of Tables 1 and 2 starts so.""",
         """**Tables 4 to 9**: compressed modes (4 to 6) and sparse PCA with 50 samples (7 to 9),
         with every method held to ManPG's stationarity, 1e-4·√(nr). In sparse PCA, F varies by a few
         units between draws.""",

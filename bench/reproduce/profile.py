@@ -30,7 +30,7 @@ _JOINT = *_TANGENT, "ProxGD", "ProxSSN"
 Problems = Iterator[tuple[str, jm.Problem]]
 
 
-def _smooth(draws: int) -> Problems:
+def _smooth(full: bool) -> Problems:
     c, _ = instances.nearest_correlation(0, 500, 20).arguments
     for seed in range(4):
         problem = jm.problems.nearest_correlation(c, 20)
@@ -42,37 +42,37 @@ def _smooth(draws: int) -> Problems:
         yield "condensate", jm.problems.bose_einstein(harmonic, beta, omega, 64, 10)
     for seed in range(4):
         yield "matrix completion", arnt.completion(seed, 300, 5, 4)
-    for name in ("H2O", "CH4")[:draws]:
+    for name in ("CH4", "H2O") if full else ():
         yield "Kohn-Sham", jm.problems.kohn_sham(*SYSTEMS[name].arguments)
 
 
-def _sparse_pca(draws: int) -> Problems:
-    for seed, weight in enumerate(draws * (0.6, 0.9, 1.2, 1.5)):
+def _sparse_pca(full: bool) -> Problems:
+    for seed, weight in enumerate((1 + full) * (0.6, 0.9, 1.2, 1.5)):
         a = instances.standardised(gaussian(seed, 40, 1000))
         yield "sparse PCA", jm.problems.sparse_pca(a, 4, weight)
 
 
-def _modes(draws: int) -> Problems:
-    for seed, weight in enumerate(draws * (0.05, 0.1, 0.2, 0.3)):
+def _modes(full: bool) -> Problems:
+    for seed, weight in enumerate((1 + full) * (0.05, 0.1, 0.2, 0.3)):
         problem = jm.problems.compressed_modes(256, 4, weight)
         yield "compressed modes", from_random_start(problem, seed)
 
 
-def _rows(draws: int) -> Problems:
-    for seed, weight in enumerate(draws * (0.02, 0.04, 0.06, 0.08)):
+def _rows(full: bool) -> Problems:
+    for seed, weight in enumerate((1 + full) * (0.02, 0.04, 0.06, 0.08)):
         yield "row-sparse PCA", jm.problems.row_sparse_pca(slpg.samples(seed), 4, weight)
 
 
-def _spheres(draws: int) -> Problems:
-    for seed, weight in enumerate(draws * (0.005, 0.01, 0.02, 0.04)):
+def _spheres(full: bool) -> Problems:
+    for seed, weight in enumerate((0.005, 0.01, 0.02, 0.04)):
         a = proxssn.samples(seed, 50, 300)
         yield "oblique sparse PCA", jm.problems.oblique_sparse_pca(a, 5, weight)
-    for seed in range(4 * draws):
+    for seed in range(4 * full):
         yield "simplex regression", proxssn.regression(seed, 20, 1000)
 
 
-def _nonnegative(draws: int) -> Problems:
-    for seed in range(4 * draws):
+def _nonnegative(full: bool) -> Problems:
+    for seed in range(8 if full else 4):
         yield "nonnegative PCA", jm.problems.nonnegative_pca(proxssn.samples(seed, 50, 300), 5)
 
 
@@ -89,7 +89,7 @@ CLASSES = {
 
 def jobs(full: bool) -> Iterator[Job]:
     for name, (problems, methods) in CLASSES.items():
-        for index, (family, problem) in enumerate(problems(2 if full else 1)):
+        for index, (family, problem) in enumerate(problems(full)):
             for method in methods:
                 yield Job(method, problem, TOL, table=name, case=f"{family} #{index}")
 
@@ -165,6 +165,7 @@ def write(runs: list[Run]) -> str:
     columns = [standings(members) for members in classes.values()]
     methods = dict.fromkeys(run.method for run in runs)
     rows = [[method, *(_cell(column.get(method)) for column in columns)] for method in methods]
+    families = md.listed(dict.fromkeys(run.case.partition(" #")[0] for run in runs))
     nested = (name for name in methods if name in NESTED_BUDGETS)
     budgets = md.listed(f"{NESTED_BUDGETS[name]} for `{name}`" for name in nested)
     return md.blocks(
@@ -175,11 +176,9 @@ def write(runs: list[Run]) -> str:
         solved within a multiple of the best time on each, so higher is better. The budget is
         {BUDGET:,} steps, but {budgets}, whose steps hold an inner solve.""",
         "![Performance profiles of all solvers, by class of problem](images/profile.png)",
-        """The smooth problems are nearest correlation, the nonlinear eigenproblem, condensates,
-        matrix completion and Kohn-Sham; ℓ₁ on spheres is oblique sparse PCA and simplex regression.
-        All are small, with at most about 10,000 unknowns (`bench/reproduce/profile.py`), and the
-        order may differ on large ones. Solvers for nonsmooth problems are left out of the smooth
-        panel.""",
+        f"""The problems are {families}. All are small, with at most about 10,000 unknowns
+        (`bench/reproduce/profile.py`), and the order may differ on large ones. Solvers for
+        nonsmooth problems are left out of the smooth panel.""",
         """Time as a multiple of the default's: the geometric mean over the problems that both
         solve, with the number solved where it is not all.""",
         md.table(["Solver", *classes], rows),
