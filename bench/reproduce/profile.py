@@ -30,7 +30,7 @@ _JOINT = *_TANGENT, "ProxGD", "ProxSSN"
 Problems = Iterator[tuple[str, jm.Problem]]
 
 
-def _smooth() -> Problems:
+def _smooth(full: bool) -> Problems:
     c, _ = instances.nearest_correlation(0, 500, 20).arguments
     for seed in range(4):
         problem = jm.problems.nearest_correlation(c, 20)
@@ -41,45 +41,45 @@ def _smooth() -> Problems:
     for beta, omega in ((200, 0), (500, 0.25), (200, 0.5), (500, 0.7)):
         yield "condensate", jm.problems.bose_einstein(harmonic, beta, omega, 64, 10)
     for seed in range(4):
-        yield "matrix completion", arnt.completion(seed, 300, 5, 4)[0]
-    for name in ("CH4", "H2O"):
+        yield "matrix completion", arnt.completion(seed, 300, 5, 4)
+    for name in ("CH4", "H2O") if full else ():
         yield "Kohn-Sham", jm.problems.kohn_sham(*SYSTEMS[name].arguments)
 
 
-def _sparse_pca() -> Problems:
-    for seed, weight in enumerate(2 * (0.6, 0.9, 1.2, 1.5)):
+def _sparse_pca(full: bool) -> Problems:
+    for seed, weight in enumerate((1 + full) * (0.6, 0.9, 1.2, 1.5)):
         a = instances.standardised(gaussian(seed, 40, 1000))
         yield "sparse PCA", jm.problems.sparse_pca(a, 4, weight)
 
 
-def _modes() -> Problems:
-    for seed, weight in enumerate(2 * (0.05, 0.1, 0.2, 0.3)):
+def _modes(full: bool) -> Problems:
+    for seed, weight in enumerate((1 + full) * (0.05, 0.1, 0.2, 0.3)):
         problem = jm.problems.compressed_modes(256, 4, weight)
         yield "compressed modes", from_random_start(problem, seed)
 
 
-def _rows() -> Problems:
-    for seed, weight in enumerate(2 * (0.02, 0.04, 0.06, 0.08)):
+def _rows(full: bool) -> Problems:
+    for seed, weight in enumerate((1 + full) * (0.02, 0.04, 0.06, 0.08)):
         yield "row-sparse PCA", jm.problems.row_sparse_pca(slpg.samples(seed), 4, weight)
 
 
-def _spheres() -> Problems:
+def _spheres(full: bool) -> Problems:
     for seed, weight in enumerate((0.005, 0.01, 0.02, 0.04)):
         a = proxssn.samples(seed, 50, 300)
         yield "oblique sparse PCA", jm.problems.oblique_sparse_pca(a, 5, weight)
-    for seed in range(4):
+    for seed in range(4 * full):
         yield "simplex regression", proxssn.regression(seed, 20, 1000)
 
 
-def _nonnegative() -> Problems:
-    for seed in range(8):
+def _nonnegative(full: bool) -> Problems:
+    for seed in range(8 if full else 4):
         yield "nonnegative PCA", jm.problems.nonnegative_pca(proxssn.samples(seed, 50, 300), 5)
 
 
 # By class: its problems, each under its family's name, and the solvers that take them.
 CLASSES = {
     "Smooth": (_smooth, _SMOOTH),
-    "ℓ₁ on Stiefel: sparse PCA": (_sparse_pca, _TANGENT),
+    "ℓ₁ on Stiefel: sparse PCA": (_sparse_pca, (*_TANGENT, "quasi-Newton ARPN")),
     "ℓ₁ on Stiefel: compressed modes": (_modes, _TANGENT),
     "ℓ₂,₁ on Stiefel": (_rows, _TANGENT),
     "ℓ₁ on spheres": (_spheres, _JOINT),
@@ -87,11 +87,11 @@ CLASSES = {
 }
 
 
-def jobs() -> Iterator[Job]:
+def jobs(full: bool) -> Iterator[Job]:
     for name, (problems, methods) in CLASSES.items():
-        for index, (family, problem) in enumerate(problems()):
+        for index, (family, problem) in enumerate(problems(full)):
             for method in methods:
-                yield Job(name, f"{family} #{index}", method, problem, TOL)
+                yield Job(method, problem, TOL, table=name, case=f"{family} #{index}")
 
 
 def by_class(runs: list[Run]) -> dict[str, list[Run]]:
@@ -165,7 +165,9 @@ def write(runs: list[Run]) -> str:
     columns = [standings(members) for members in classes.values()]
     methods = dict.fromkeys(run.method for run in runs)
     rows = [[method, *(_cell(column.get(method)) for column in columns)] for method in methods]
-    budgets = md.listed(f"{count} for `{name}`" for name, count in NESTED_BUDGETS.items())
+    families = md.listed(dict.fromkeys(run.case.partition(" #")[0] for run in runs))
+    nested = (name for name in methods if name in NESTED_BUDGETS)
+    budgets = md.listed(f"{NESTED_BUDGETS[name]} for `{name}`" for name in nested)
     return md.blocks(
         "## Which solver to pick",
         f"""A Dolan-Moré profile of every solver, with default options and the problems' own
@@ -174,11 +176,9 @@ def write(runs: list[Run]) -> str:
         solved within a multiple of the best time on each, so higher is better. The budget is
         {BUDGET:,} steps, but {budgets}, whose steps hold an inner solve.""",
         "![Performance profiles of all solvers, by class of problem](images/profile.png)",
-        """The smooth problems are nearest correlation, the nonlinear eigenproblem, condensates,
-        matrix completion and Kohn-Sham; ℓ₁ on spheres is oblique sparse PCA and simplex regression.
-        All are small, with at most about 10,000 unknowns (`bench/reproduce/profile.py`), and the
-        order may differ on large ones. Solvers for nonsmooth problems are left out of the smooth
-        panel.""",
+        f"""The problems are {families}. All are small, with at most about 10,000 unknowns
+        (`bench/reproduce/profile.py`), and the order may differ on large ones. Solvers for
+        nonsmooth problems are left out of the smooth panel.""",
         """Time as a multiple of the default's: the geometric mean over the problems that both
         solve, with the number solved where it is not all.""",
         md.table(["Solver", *classes], rows),
