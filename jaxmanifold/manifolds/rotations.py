@@ -10,6 +10,7 @@ from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, q_
 from jaxmanifold.linalg.expm import expm
 from jaxmanifold.linalg.polar import shortened, unit_scale_polar
 from jaxmanifold.linalg.rotation import generator_part, nearest_rotation, rotation_log
+from jaxmanifold.linalg.small_rotation import has_one_plane, polar_turn
 from jaxmanifold.manifolds.base import ArrayManifold, gaussian
 from jaxmanifold.pytree import static
 
@@ -42,6 +43,8 @@ class SpecialOrthogonal(ArrayManifold):
         return matmul(x, generator_part(matmul(adjoint(x), v)))
 
     def retract(self, x: Array, v: Array) -> Array:
+        if has_one_plane(x + v):
+            return polar_turn(x, generator_part(matmul(adjoint(x), shortened(v))))
         return _restore(x + shortened(v))
 
     def riemannian_hessian(self, x: Array, gradient: Array, hessian_v: Array, v: Array) -> Array:

@@ -141,7 +141,8 @@ def test_random_points_are_feasible_and_differ(case):
 def test_project_keeps_points_and_repairs_others(case):
     close(ambient(case.project(case.x)), ambient(case.x))
     off = combine(1.0, case.x, 0.01, case.noise(case.x))
-    assert case.feasibility(off) > 1e-4 or isinstance(case.manifold, jm.Euclidean)
+    is_open = case.dimension == flat(case.x).view(float).size
+    assert case.feasibility(off) > 1e-4 or is_open
     y = case.project(off)
     assert case.feasibility(y) <= case._rounding(y)
     close(ambient(y), ambient(case.x), 0.1)
