@@ -15,6 +15,8 @@ class Row:
     closed_forms: tuple[str, ...] = ("exp", "log")
     # Whether retract(x, tv) has no tangential acceleration at t = 0.
     second_order: bool = True
+    # A factor on the length of the geodesics tested, which keeps them off a boundary.
+    reach: float = 1.0
 
 
 def definite(n, dtype=float):
@@ -39,6 +41,8 @@ ROWS = [
     Row(jm.Grassmann(4, 1), (3, None)),
     Row(jm.SpecialOrthogonal(3), (3, 8)),
     Row(jm.SPD(3), (6, 9)),
+    Row(jm.SPD(2, metric="bures-wasserstein"), (3, 4), reach=0.3),
+    Row(jm.SPD(2, metric="log-euclidean"), (None, 4)),
     Row(jm.GeneralizedStiefel(4, 2, definite(4)), (5, None), ("exp",)),
     Row(jm.GeneralizedStiefel(3, 3, definite(3, complex)), (None, 9), ()),
     Row(jm.FixedRank(6, 5, 2), (18, 36), ()),
@@ -47,6 +51,9 @@ ROWS = [
     Row(jm.UnitModulus(2, 2), (None, 4)),
     Row(jm.PoincareBall(3), (3, None)),
     Row(jm.Hyperboloid(3), (3, None)),
+    Row(jm.Positive(2, 2), (4, None)),
+    Row(jm.Simplex(4), (3, None), reach=0.1),
+    Row(jm.DoublyStochastic(3), (4, None), ()),
     Row(MIXED, (9, None), ()),
     Row(jm.Power(jm.Product((jm.Sphere(3), jm.SPD(1))), 2), (6, None)),
     Row(jm.Power(jm.FixedRank(3, 2, 1), 2), (None, 16), ()),

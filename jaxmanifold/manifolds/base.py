@@ -191,8 +191,3 @@ def checked_shape(name: str, shape: tuple[Any, ...]) -> tuple[int, ...]:
     if len(shape) == 1 and isinstance(shape[0], tuple | list):
         shape = tuple(shape[0])
     return tuple(checks.size(f"each size of {name}", extent) for extent in shape)
-
-
-def spelled(manifold: Manifold, sizes: tuple[int, ...]) -> str:
-    """How a manifold with these arguments is written."""
-    return f"{type(manifold).__name__}({', '.join(map(str, sizes))})"

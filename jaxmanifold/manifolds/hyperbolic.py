@@ -100,7 +100,7 @@ class PoincareBall(_Hyperbolic):
         # The Möbius sum of x and the place w that the step would reach from the origin.
         w, depth = half * (sinh_ratio / cosh), _depth(x)
         y = x + depth * (w + tree.inner(w, w) * x) / (tree.inner(x + w, x + w) + depth / cosh**2)
-        rim = 1 - 16 * tree.epsilon(x)
+        rim = 1 - _LEAST_DEPTH * tree.epsilon(x)
         return y * jnp.sqrt(rim / jnp.maximum(tree.inner(y, y), rim))
 
     def feasibility(self, x: Array) -> Array:
@@ -118,6 +118,11 @@ class PoincareBall(_Hyperbolic):
 
     def _from_coordinates(self, x: Array, coordinates: Array) -> Array:
         return _depth(x) / 2 * coordinates
+
+    def _inner_transported(self, x: Array, y: Array, at_y: Array, at_x: Array) -> Array:
+        # A search must not take a step that the rim has stopped for one that still descends.
+        stopped = (_depth(y) < 2 * _LEAST_DEPTH * tree.epsilon(y)) & (tree.inner(x, at_x) > 0)
+        return jnp.where(stopped, jnp.nan, super()._inner_transported(x, y, at_y, at_x))
 
 
 class Hyperboloid(_Hyperbolic):
@@ -175,10 +180,14 @@ class Hyperboloid(_Hyperbolic):
 
 # Twice this crosses the ball as float64 holds it, and its cosh² is finite in float32.
 _LONGEST_HALF_STEP = 40.0
+_LEAST_DEPTH = 16  # in units of eps: rounding cannot carry such a point over the rim
 
 
 def _depth(p: Array) -> Array:
-    return 1 - tree.inner(p, p)
+    """1 − ‖p‖², with all its digits near the rim: the coarse part's squares add up exactly."""
+    grid = 2.0 ** (jnp.finfo(p.dtype).nmant // 2)
+    coarse = jnp.round(p * grid) / grid
+    return (1 - tree.inner(coarse, coarse)) - tree.inner(p - coarse, p + coarse)
 
 
 def _height(x: Array) -> Array:

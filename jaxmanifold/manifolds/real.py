@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmanifold import checks
-from jaxmanifold.manifolds.base import ArrayManifold, spelled
+from jaxmanifold.manifolds.base import ArrayManifold
 from jaxmanifold.pytree import static
 
 
@@ -44,6 +44,3 @@ class OfOneSize(RealManifold):
 
     def __post_init__(self) -> None:
         self._set(n=checks.size(f"{type(self).__name__}'s n", self.n))
-
-    def __repr__(self) -> str:
-        return spelled(self, (self.n,))

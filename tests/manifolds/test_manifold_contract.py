@@ -236,20 +236,22 @@ def like(model, vector):
 
 @needs("exp")
 def test_exp_follows_a_geodesic(case):
+    reach = case.row.reach
+
     def curve(t):
         return case.exp(case.x, combine(t, case.v))
 
     close(slope(lambda t: flat(curve(t))), flat(case.v), 1e-9)
-    y, velocity = curve(0.7), like(case.x, slope(lambda t: flat(curve(0.7 + t))))
+    y, velocity = curve(0.7 * reach), like(case.x, slope(lambda t: flat(curve(0.7 * reach + t))))
     assert case.feasibility(y) <= 2 * case._rounding(y)
     close(case.inner(y, velocity, velocity), 1, 1e-9)
-    close(flat(case.exp(y, combine(0.6, velocity))), flat(curve(1.3)), 1e-9)
+    close(flat(case.exp(y, combine(0.6 * reach, velocity))), flat(curve(1.3 * reach)), 1e-9)
 
 
 @needs("log")
 def test_log_inverts_exp_and_distance_is_its_length(case):
     x, y = case.x, case.y
-    for t in (1e-9, 1.2):
+    for t in (1e-9, 1.2 * case.row.reach):
         near = case.exp(x, combine(t, case.v))
         close(flat(case.log(x, near)), t * flat(case.v), 1e-14)
         close(case.distance(x, near), t, 1e-14)
