@@ -16,10 +16,14 @@ from jaxmanifold.api.stationarity import stationarity
 from jaxmanifold.linalg.polar import polar
 from jaxmanifold.linalg.symmetric import sym_exp, sym_inv_sqrt, sym_log, sym_sqrt
 from jaxmanifold.manifolds.base import Manifold
+from jaxmanifold.manifolds.entrywise import Positive, UnitModulus
 from jaxmanifold.manifolds.euclidean import Euclidean
 from jaxmanifold.manifolds.fixed_rank import FixedRank, LowRank
 from jaxmanifold.manifolds.generalized_stiefel import GeneralizedStiefel
 from jaxmanifold.manifolds.grassmann import Grassmann
+from jaxmanifold.manifolds.hyperbolic import Hyperboloid, PoincareBall
+from jaxmanifold.manifolds.poses import SpecialEuclidean
+from jaxmanifold.manifolds.probabilities import DoublyStochastic, Simplex
 from jaxmanifold.manifolds.product import Power, Product
 from jaxmanifold.manifolds.rotations import SpecialOrthogonal
 from jaxmanifold.manifolds.spd import SPD
@@ -69,16 +73,20 @@ __all__ = [
     "Box",
     "Composed",
     "ConjugateGradient",
+    "DoublyStochastic",
     "Euclidean",
     "FixedRank",
     "GeneralizedStiefel",
     "Grassmann",
+    "Hyperboloid",
     "LowRank",
     "ManPG",
     "Manifold",
     "NonNegative",
     "NuclearNorm",
     "Oblique",
+    "PoincareBall",
+    "Positive",
     "Power",
     "Problem",
     "Product",
@@ -86,12 +94,15 @@ __all__ = [
     "ProxSSN",
     "Regularizer",
     "Result",
+    "Simplex",
     "Solver",
+    "SpecialEuclidean",
     "SpecialOrthogonal",
     "Sphere",
     "Status",
     "Stiefel",
     "TrustRegion",
+    "UnitModulus",
     "check_gradient",
     "check_hessian",
     "estimate_error",

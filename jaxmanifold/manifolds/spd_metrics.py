@@ -14,6 +14,8 @@ from jaxmanifold.linalg.dense import adjoint, identity_like, matmul, safe_sqrt, 
 from jaxmanifold.linalg.knee import kept_definite
 from jaxmanifold.linalg.symmetric import shifted_log, sym_exp, sym_log, sym_sqrt
 
+_MARGIN = 4  # times eps and its diagonal: how far a matrix stays from singular ones
+
 
 class Metric(abc.ABC):
     @abc.abstractmethod
@@ -54,9 +56,7 @@ class Metric(abc.ABC):
         root = jnp.linalg.cholesky(x)
         whitened = matmul(adjoint(root), gradient, root)
         peak = tree.largest_entry(whitened)
-        # The Riemannian gradient XGX can underflow, and its false 0 must not certify a point.
-        lost = jnp.any(gradient != 0) & (peak * tree.largest_entry(x) < 100 * tree.tiny(x))
-        return jnp.where(lost, jnp.nan, peak * tree.norm(whitened / peak))
+        return _unless_lost(x, gradient, peak, peak * tree.norm(whitened / peak))
 
 
 class AffineInvariant(Metric):
@@ -160,7 +160,7 @@ class BuresWasserstein(Metric):
     def retract(self, x: Array, v: Array) -> Array:
         y = _colour(kept_definite(identity_like(x) + _stretch(x, v)), x)
         # On the way to a singular minimiser, rounding would make it indefinite.
-        margin = 4 * tree.epsilon(y) * jnp.diag(jnp.diagonal(y))
+        margin = _MARGIN * tree.epsilon(y) * _diagonal(y)
         return jnp.where(is_definite(y - margin), y, y + 2 * margin)
 
     def log(self, x: Array, y: Array) -> Array:
@@ -175,9 +175,9 @@ class BuresWasserstein(Metric):
 
     def ambient_norm(self, x: Array, gradient: Array) -> Array:
         peak = tree.largest_entry(gradient)
-        lost = jnp.any(gradient != 0) & (peak * tree.largest_entry(x) < 100 * tree.tiny(x))
-        size = 2 * peak * tree.norm(matmul(gradient / peak, jnp.linalg.cholesky(x)))
-        return jnp.where(lost, jnp.nan, size)
+        # Near a singular X, the rounding of X itself changes the gradient most.
+        change = self.gradient(2 * _MARGIN * _diagonal(x), gradient / peak)
+        return _unless_lost(x, gradient, peak, peak * tree.norm(self.to_coordinates(x, change)))
 
 
 METRICS = {
@@ -189,6 +189,16 @@ METRICS = {
 
 def is_definite(x: Array) -> Array:
     return tree.all_finite(jnp.linalg.cholesky(lax.stop_gradient(x)))
+
+
+def _unless_lost(x: Array, gradient: Array, peak: Array, size: Array) -> Array:
+    """The Riemannian gradient, about `peak` times `x`, can underflow. That must certify nothing."""
+    lost = jnp.any(gradient != 0) & (peak * tree.largest_entry(x) < 100 * tree.tiny(x))
+    return jnp.where(lost, jnp.nan, size)
+
+
+def _diagonal(x: Array) -> Array:
+    return jnp.diag(jnp.diagonal(x))
 
 
 def _whiten(root: Array, v: Array) -> Array:
