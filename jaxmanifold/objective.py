@@ -20,6 +20,7 @@ from jaxmanifold.problem import Problem
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.regularizers.base import Regularizer, Zero, real_like
 from jaxmanifold.split import Split
+from jaxmanifold.squares import SumOfSquares
 
 M = TypeVar("M", bound=Manifold, covariant=True)
 
@@ -45,6 +46,7 @@ class Objective(Struct, Generic[M]):
     hessian_diagonal: Callable[[Tree], Tree] | None = None
     preconditioner: Callable[[Tree, Tree], Tree] | None = None
     split: Any = None  # h as a `Split`, in place of `regularizer`, if it has no tangent prox
+    squares: Any = None  # f as a `SumOfSquares` of a lifted point, if it is one and there is no h
 
     @staticmethod
     def of(problem: Problem) -> "Objective[Any]":
@@ -71,6 +73,7 @@ class Objective(Struct, Generic[M]):
             given("hessian_diagonal", lambda _, diagonal, x: jax.tree.map(real_like, diagonal, x)),
             given("preconditioner", _conform),
             split,
+            _squares(problem) if split is None and problem.regularizer is None else None,
         )
 
     @property
@@ -138,6 +141,7 @@ class Objective(Struct, Generic[M]):
             curvature=lambda y: packed(self.exact_hessian(unpack(y))),
             hessian_diagonal=packed(self.hessian_diagonal),
             preconditioner=packed(self.preconditioner),
+            squares=None,
             **parts,
         )
 
@@ -157,6 +161,12 @@ def cost_value(problem: Problem, x: Tree) -> Array:
     if jnp.iscomplexobj(value):
         raise TypeError("cost must return a real scalar, got a complex one. Take jnp.real of it.")
     return jnp.asarray(value, tree.real_dtype(x))
+
+
+def _squares(problem: Problem) -> SumOfSquares | None:
+    if not isinstance(cost := problem.cost, SumOfSquares):
+        return None
+    return replace(cost, residual=lambda x: cost.residual(x, *problem.args))
 
 
 def _conform(name: str, output: Tree, like: Tree) -> Tree:

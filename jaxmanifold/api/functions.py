@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmanifold.api.splitting import needs_split, traced_split
+from jaxmanifold.api.inputs import cast_parameters
+from jaxmanifold.api.splitting import called, needs_split, traced_split
 from jaxmanifold.backend import control
 from jaxmanifold.backend.fingerprint import by_value
 from jaxmanifold.backend.programs import LIGHT
@@ -20,14 +21,15 @@ from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.placement import factors_and_terms
 from jaxmanifold.problem import FUNCTIONS, Function, Problem
-from jaxmanifold.pytree import Struct, static
+from jaxmanifold.pytree import Struct, replace, static
 from jaxmanifold.split import Split
+from jaxmanifold.squares import SumOfSquares
 
 
 class TracedProblem(Problem):
     """A `Problem` in one precision, whose functions are compared by what they compute."""
 
-    cost: Traced
+    cost: Traced | SumOfSquares
     gradient: Traced | None = None
     hessian: Traced | None = None
     hessian_diagonal: Traced | None = None
@@ -66,7 +68,9 @@ def traced_problem(problem: Problem, x: Tree) -> TracedProblem:
     return TracedProblem(manifold, args=problem.args, regularizer=term, split=split, **functions)
 
 
-def _traced_function(name: str, function: Function, problem: Problem, x: Tree) -> Traced:
+def _traced_function(name: str, function: Function, problem: Problem, x: Tree) -> Any:
+    if isinstance(function, SumOfSquares):
+        return _traced_squares(function, problem, x)
     # The ready-made problems' functions read only their arguments.
     if getattr(function, "__globals__", {}).get("__name__", "").startswith("jaxmanifold.problems"):
         return as_written(function, function)
@@ -81,6 +85,16 @@ def _traced_function(name: str, function: Function, problem: Problem, x: Tree) -
             raise
         # Only some solvers call these, and one that does meets the error again.
         return as_written(function, "fails")
+
+
+def _traced_squares(cost: SumOfSquares, problem: Problem, x: Tree) -> SumOfSquares:
+    real = tree.real_dtype(x)
+
+    def checked(y: Tree, *args: Any) -> Tree:
+        return called(real, args, "residual", cost.residual, y)
+
+    residual = _traced_function("residual", checked, problem, x)
+    return replace(cost, residual=residual, scale=cast_parameters(cost.scale, real))
 
 
 def traced_stop(stop: Function | None, problem: Problem, x: Tree) -> Traced | None:

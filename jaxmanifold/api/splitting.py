@@ -77,7 +77,7 @@ def _outputs(problem: Problem, placement: Placement, x: Tree, *args: Any) -> tup
         jax.tree.leaves(part.dense() if isinstance(part, LowRank) else part) if terms else []
         for part, terms in zip(parts, placement.direct, strict=True)
     ]
-    call = functools.partial(_called, tree.real_dtype(x), args)
+    call = functools.partial(called, tree.real_dtype(x), args)
     inequalities = call("inequalities", problem.inequalities, x)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(inequalities))):
         raise TypeError("inequalities must return real numbers, got complex ones. Take jnp.real.")
@@ -92,7 +92,7 @@ def _name(composed: Any) -> str:
     return f"The map of Composed({composed.term._name}, ...)"
 
 
-def _called(real: Any, args: tuple[Any, ...], name: str, function: Function | None, x: Tree) -> Any:
+def called(real: Any, args: tuple[Any, ...], name: str, function: Function | None, x: Tree) -> Any:
     """What the caller's `function` returns, as arrays in the precision of the solve."""
     if function is None:
         return None

@@ -17,6 +17,7 @@ from jaxmanifold.loop.termination import first_that_holds
 from jaxmanifold.optimality import kkt, scales
 from jaxmanifold.optimality.estimate import SMALL, Estimate, Options, estimate
 from jaxmanifold.optimality.measure import Measurement, blank_report
+from jaxmanifold.optimality.plateau import on_plateau
 from jaxmanifold.pytree import replace
 from jaxmanifold.result import Status, count
 from jaxmanifold.solvers.base import RUNNING, TO_LOOK, TO_STEP
@@ -62,6 +63,10 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
         (early, RUNNING),
         (True, TO_STEP),
     )
+    if review.origin is not None:
+        claimed = status == int(Status.CONVERGED)
+        flat = on_plateau(task.objective, report.evaluation, review.origin, claimed)
+        status, blind = jnp.where(flat, int(Status.IMPRECISE), status), blind | flat
     error = jnp.where(blind | (status == int(Status.UNBOUNDED)), jnp.inf, found.error)
     due = jnp.where(early, steps_before_newton(task, x), review.due)
     run = replace(run, status=status, work=run.work + found.products)

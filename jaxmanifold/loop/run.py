@@ -27,12 +27,16 @@ from jaxmanifold.objective import Objective
 from jaxmanifold.optimality import scales
 from jaxmanifold.optimality.estimate import SMALL
 from jaxmanifold.optimality.measure import Report, Tolerance, blank_report, measure
+from jaxmanifold.optimality.plateau import can_have_plateaus
 from jaxmanifold.optimality.split_measure import measure_split
 from jaxmanifold.pytree import Struct, in_range, replace
 from jaxmanifold.result import History, Status, count
 from jaxmanifold.solvers.base import RUNNING, TO_LOOK, Context, Solver, State
 from jaxmanifold.solvers.composite.base import least_subgradient
 from jaxmanifold.solvers.parts.loop import work_between
+
+# A fit can follow a curved valley for hundreds of steps, which Newton steps do no better.
+_GAUSS_NEWTON_STEPS = 1000
 
 
 class Memory(Struct):
@@ -91,7 +95,7 @@ def blank_memory(task: Task, x: Tree) -> Memory:
         jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes),
         monitor,
         report,
-        Review.start(0, x),
+        _first_review(task, 0, x),
     )
 
 
@@ -111,7 +115,8 @@ def advance(given: Task, run: Run, work: ArrayLike) -> Run:
         now = task.tolerance.judge(task.objective, report)
         # A resumed run whose problem has changed starts again from its point, like a new one.
         starts = run.opening & ~report.agrees_with(run.report)
-        monitor, status = decide(run.monitor, progress, now, task.tolerance, scheduled)
+        claimed = replace(now, certified=now.certified & ~_under_way(task, run, run.solver_state))
+        monitor, status = decide(run.monitor, progress, claimed, task.tolerance, scheduled)
         run = replace(run, monitor=monitor, status=status)
         run = control.cond(
             starts, lambda: _started(task, run, report, active & starts), lambda: run
@@ -178,12 +183,13 @@ def _started(task: Task, run: Run, first: Report, active: Array) -> Run:
         context = replace(context, duals=replace(duals, penalty=run.moved * duals.penalty))
     state = task.solver._init(task.objective, first.evaluation, context)
     earlier = tree.where(run.moved, run.solver_state.stats, count())
-    review = Review.start(run.steps + _first_look(task, x), x)
+    review = _first_review(task, run.steps + _first_look(task, x), x)
+    certified = task.tolerance.judge(task.objective, first).certified
     status = first_that_holds(
         (~tree.all_finite(x), Status.BAD_START),
         (~first.finite, Status.NONFINITE),
         (run.stopped, Status.STOPPED),
-        (task.tolerance.judge(task.objective, first).certified, Status.CONVERGED),
+        (certified & ~_under_way(task, run, state), Status.CONVERGED),
         (run.steps >= run.last_step, Status.MAX_STEPS),
     )
     return replace(
@@ -195,6 +201,18 @@ def _started(task: Task, run: Run, first: Report, active: Array) -> Run:
     )
 
 
+def _first_review(task: Task, due: ArrayLike, x: Tree) -> Review:
+    origin = x if can_have_plateaus(task.objective, x) else None
+    return replace(Review.start(due, x), origin=origin)
+
+
+def _under_way(task: Task, run: Run, state: State) -> Array:
+    """Whether a least-squares solver, which knows the units, overrules the gradient test."""
+    if task.objective.squares is None:
+        return jnp.bool_(False)
+    return jnp.isinf(state.residual) & task.tolerance.is_relative & (run.steps < run.last_step)
+
+
 def steps_before_newton(task: Task, x: Tree) -> int:
     """After this many, first-order progress counts as slow. Most runs that go well end sooner."""
     return (100 if tree.size(x) <= SMALL else 500) * (
@@ -203,6 +221,8 @@ def steps_before_newton(task: Task, x: Tree) -> int:
 
 
 def _first_look(task: Task, x: Tree) -> Array:
+    if task.objective.squares is not None:
+        return jnp.where(task.tolerance.thorough, 0, _GAUSS_NEWTON_STEPS)
     # Free entries are often parameters in units of their own. Gradient steps would move only the
     # stiffest, and may throw it onto a plateau.
     free = task.objective.regularizer is None and scales.kinds(task.objective.manifold, x)[1]
@@ -211,7 +231,8 @@ def _first_look(task: Task, x: Tree) -> Array:
 
 def _recorded(task: Task, run: Run, report: Report) -> Run:
     split = task.objective.split
-    valid = in_range((task.objective.regularizer, split and split.terms, task.solver))
+    terms = task.objective.regularizer, split and split.terms, task.objective.squares
+    valid = in_range((terms, task.solver))
     valid &= (task.tolerance.absolute >= 0) & (run.last_step >= run.steps)
     outcome = jnp.where(valid | ~report.finite, run.status, int(Status.BAD_PARAMETER))
     due = (outcome == RUNNING) & (run.steps >= task.due(run.review))

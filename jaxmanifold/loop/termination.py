@@ -69,6 +69,7 @@ class Review(Struct):
     false_saddles: Array
     clipped: Array  # the last step stopped at a kink
     left_a_saddle: Array
+    origin: Any = None  # the start, where `optimality/plateau.py` needs it
 
     @staticmethod
     def start(due: Any, x: Any) -> "Review":
