@@ -20,6 +20,7 @@ from jaxmanifold.manifolds.euclidean import Euclidean
 from jaxmanifold.manifolds.fixed_rank import FixedRank, LowRank
 from jaxmanifold.manifolds.generalized_stiefel import GeneralizedStiefel
 from jaxmanifold.manifolds.grassmann import Grassmann
+from jaxmanifold.manifolds.poses import SpecialEuclidean
 from jaxmanifold.manifolds.product import Power, Product
 from jaxmanifold.manifolds.rotations import SpecialOrthogonal
 from jaxmanifold.manifolds.spd import SPD
@@ -49,6 +50,7 @@ from jaxmanifold.solvers.smooth.arnt import ARNT
 from jaxmanifold.solvers.smooth.conjugate_gradient import ConjugateGradient
 from jaxmanifold.solvers.smooth.gbb import GBB
 from jaxmanifold.solvers.smooth.lbfgs import LBFGS
+from jaxmanifold.solvers.smooth.levenberg_marquardt import LevenbergMarquardt
 from jaxmanifold.solvers.smooth.trust_region import TrustRegion
 
 __all__ = [
@@ -73,6 +75,7 @@ __all__ = [
     "FixedRank",
     "GeneralizedStiefel",
     "Grassmann",
+    "LevenbergMarquardt",
     "LowRank",
     "ManPG",
     "Manifold",
@@ -87,6 +90,7 @@ __all__ = [
     "Regularizer",
     "Result",
     "Solver",
+    "SpecialEuclidean",
     "SpecialOrthogonal",
     "Sphere",
     "Status",

@@ -135,13 +135,14 @@ class Objective(Struct, Generic[M]):
             value, gradient = self.value_and_gradient(unpack(y))
             return value, pack(gradient)
 
+        squares = self.squares
         return replace(
             self,
             value_and_gradient=value_and_gradient,
             curvature=lambda y: packed(self.exact_hessian(unpack(y))),
             hessian_diagonal=packed(self.hessian_diagonal),
             preconditioner=packed(self.preconditioner),
-            squares=None,
+            squares=squares and replace(squares, residual=lambda y: squares.residual(unpack(y))),
             **parts,
         )
 

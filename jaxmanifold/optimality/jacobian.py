@@ -1,7 +1,7 @@
 """A residual's derivative on the tangents at a point, as a map between real vectors.
 
 The unknowns are the entries of the manifold's coordinates. Where those outnumber its dimension, the
-map projects them first, so it has a null space, which damping keeps a step out of.
+Jacobian has a null space, which damping keeps a step out of.
 """
 
 import functools
@@ -21,8 +21,8 @@ from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.manifolds.factored import lift, lift_tangent
 from jaxmanifold.optimality import scales
 
-# They give each column's length to about 15%.
-PROBES = 32
+# They give the length of a column to about a fifth.
+PROBES = 16
 
 
 def _real_parts(values: Tree) -> list[tuple[Array, ...]]:
@@ -43,67 +43,94 @@ class Chart:
         vector, self._unravel = ravel_pytree(_real_parts(self._like))
         self.origin = jnp.zeros_like(vector)
 
-    def tangent(self, vector: Array) -> Tree:
-        leaves = [functools.reduce(jax.lax.complex, parts) for parts in self._unravel(vector)]
-        coordinates = jax.tree.unflatten(jax.tree.structure(self._like), leaves)
-        return self.manifold._from_coordinates(self.x, coordinates)
-
     def vector(self, tangent: Tree) -> Array:
         return _flat(self.manifold._to_coordinates(self.x, tangent))
+
+    def tangent(self, vector: Array) -> Tree:
+        """The inverse of `vector`, which projects any other vector."""
+        return self.manifold._from_coordinates(self.x, self._coordinates(vector))
+
+    def known_tangent(self, vector: Array) -> Tree:
+        """The same, for a vector that needs no projection."""
+        return self._coordinates(vector) if self.manifold._embedded else self.tangent(vector)
 
     def project(self, vector: Array) -> Array:
         return self.vector(self.tangent(vector))
 
     def sizes(self) -> Array:
         """What a change in each unknown is large against."""
-        sizes = jax.tree.leaves(scales.sizes(self.manifold, self.x, self._like))
-        pairs = zip(sizes, _real_parts(self._like), strict=True)
-        return _flat([[size] * len(parts) for size, parts in pairs])
+        return self._repeated(scales.sizes(self.manifold, self.x, self._like))
+
+    def factor_peaks(self, vector: Array) -> Array:
+        """For each unknown, the largest modulus in its factor."""
+        return self._repeated(scales.peaks(self.manifold, self.x, self._coordinates(vector)))
+
+    def _coordinates(self, vector: Array) -> Tree:
+        leaves = [functools.reduce(jax.lax.complex, parts) for parts in self._unravel(vector)]
+        return jax.tree.unflatten(jax.tree.structure(self._like), leaves)
+
+    def _repeated(self, figures: Tree) -> Array:
+        """The two parts of a complex entry share its figure."""
+        pairs = zip(jax.tree.leaves(figures), _real_parts(self._like), strict=True)
+        return _flat([[figure] * len(parts) for figure, parts in pairs])
 
 
 class Jacobian:
-    """J and r, where the residual at the end of a short step c is about r + Jc."""
+    """J and r, where the residual at the end of a short step c is about r + Jc.
+
+    An unknown's slope is the change in the residual for a unit step along it.
+    """
 
     def __init__(self, residual: Callable[[Tree], Tree], chart: Chart) -> None:
-        manifold, x = chart.manifold, chart.x
-        lifted = lift(manifold, x)
-        self.chart = chart
+        def flat(lifted: Tree) -> Array:
+            return _flat(residual(lifted))
 
-        def moved(vector: Array) -> Array:
-            return _flat(residual(tree.add(lifted, lift_tangent(manifold, x, chart.tangent(vector)))))
+        self.chart, lifted = chart, lift(chart.manifold, chart.x)
+        self.residual, self._pullback = jax.vjp(flat, lifted)
+        self._forward = linearised(flat, lifted)
 
-        # A function with a rule for reverse mode alone has no `push`.
-        self.push = linearised(moved, chart.origin)
-        self.residual, self._pullback = jax.vjp(moved, chart.origin)
+    @property
+    def can_push(self) -> bool:
+        """False if the residual has a rule for reverse mode alone."""
+        return self._forward is not None
 
-    def pull(self, vector: Array) -> Array:
-        return self._pullback(vector)[0]
+    def push(self, vector: Array) -> Array:
+        """Jc, for a c that stands for a tangent."""
+        chart = self.chart
+        assert self._forward is not None
+        return self._forward(lift_tangent(chart.manifold, chart.x, chart.known_tangent(vector)))
+
+    def pull(self, weights: Array) -> Array:
+        """Jᵀw."""
+        gradient = jax.tree.map(jnp.conj, self._pullback(weights)[0])
+        return self.chart.vector(self.chart.manifold.riemannian_gradient(self.chart.x, gradient))
 
     def matrix(self) -> tuple[Array, Array]:
-        """J, and for each unknown the residual's change for a unit step along its tangent."""
-        units = jnp.eye(self.chart.origin.size, dtype=self.residual.dtype)
-        if self.push is None:
-            matrix = jax.vmap(self.pull)(jnp.eye(self.residual.size, dtype=units.dtype))
+        """J, and the slopes."""
+        dtype = self.residual.dtype
+        tangents = jax.vmap(self.chart.project)(jnp.eye(self.chart.origin.size, dtype=dtype))
+        if self.can_push:
+            matrix = jax.vmap(self.push, out_axes=1)(tangents)
         else:
-            matrix = jax.vmap(self.push, out_axes=1)(units)
-        tangents = jax.vmap(self.chart.project, out_axes=1)(units)
-        return matrix, safe_divide(_column_lengths(matrix), _column_lengths(tangents))
+            matrix = jax.vmap(self.pull)(jnp.eye(self.residual.size, dtype=dtype))
+        return matrix, safe_divide(_column_lengths(matrix), _column_lengths(tangents.T))
 
-    def probed_slopes(self, active: Array) -> Array:
-        """The second result of `matrix`, from products with patternless signs."""
+    def probed_slopes(self, draw: Array, active: Array) -> Array:
+        """One slope for each factor, so that dividing by them keeps a tangent tangent."""
+        chart = self.chart
 
         def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             changes, lengths, index = carry
-            changes += jnp.abs(self.pull(scales.signs(self.residual, index)))
-            lengths += jnp.abs(self.chart.project(scales.signs(lengths, index)))
-            return changes, lengths, index + 1
+            weights, vector = tree.scatter_like((self.residual, lengths), PROBES * draw + index)
+            changes += jnp.abs(self.pull(weights + jnp.sign(weights)))
+            return changes, lengths + jnp.abs(chart.project(vector + jnp.sign(vector))), index + 1
 
         changes, lengths, _ = control.while_loop(
             lambda carry: active & (carry[2] < PROBES),
             probe,
-            (self.chart.origin, self.chart.origin, jnp.int32(0)),
+            (chart.origin, chart.origin, jnp.int32(0)),
         )
-        return safe_divide(changes, lengths)
+        return safe_divide(chart.factor_peaks(changes), chart.factor_peaks(lengths))
 
 
 def _column_lengths(matrix: Array) -> Array:

@@ -38,7 +38,9 @@ def on_plateau(objective: Objective[Any], at: Evaluation, start: Tree, active: A
         """The point itself comes first, and then points around the start and around it, in turn."""
         held, rank, index = carry
         x = tree.where(index % 2 == 1, start, at.x)
-        reach = scales.times(scales.sizes(manifold, x, like), scales.free_entries(manifold, x, like))
+        reach = scales.times(
+            scales.sizes(manifold, x, like), scales.free_entries(manifold, x, like)
+        )
         nudge = tree.scale(0.9 * (index > 1), scales.times(reach, tree.scatter_like(like, index)))
         chart = Chart(manifold, manifold.retract(x, nudge), like)
         jacobian = Jacobian(objective.squares.weighted, chart)

@@ -54,6 +54,18 @@ def norms(manifold: Manifold, x: Tree, v: Tree) -> Tree:
     return manifold._per_factor(of, x, v)
 
 
+def peaks(manifold: Manifold, x: Tree, values: Tree) -> Tree:
+    """The largest modulus in each factor's part of `values`."""
+
+    def of(factor: Manifold, _: Tree, part: Tree) -> Tree:
+        if (axes := _axes(factor)) is not None:
+            return filled(jnp.max(jnp.abs(part), axes, keepdims=True), part)
+        largest = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(part)]
+        return filled(functools.reduce(jnp.maximum, largest), part)
+
+    return manifold._per_factor(of, x, values)
+
+
 def sizes(manifold: Manifold, x: Tree, like: Tree) -> Tree:
     """What an error in each factor is large against."""
 

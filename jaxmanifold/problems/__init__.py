@@ -4,6 +4,7 @@ from jaxmanifold.problems._bose_einstein import bose_einstein
 from jaxmanifold.problems._compressed_modes import compressed_modes
 from jaxmanifold.problems._kohn_sham.build import kohn_sham
 from jaxmanifold.problems._kohn_sham.structure import electronic_structure
+from jaxmanifold.problems._least_squares import least_squares
 from jaxmanifold.problems._matrix_completion import matrix_completion
 from jaxmanifold.problems._nearest_correlation import nearest_correlation
 from jaxmanifold.problems._nonlinear_eigenproblem import nonlinear_eigenproblem
@@ -16,6 +17,7 @@ __all__ = [
     "compressed_modes",
     "electronic_structure",
     "kohn_sham",
+    "least_squares",
     "matrix_completion",
     "nearest_correlation",
     "nonlinear_eigenproblem",
