@@ -53,6 +53,7 @@ from jaxmanifold.solvers.smooth.arnt import ARNT
 from jaxmanifold.solvers.smooth.conjugate_gradient import ConjugateGradient
 from jaxmanifold.solvers.smooth.gbb import GBB
 from jaxmanifold.solvers.smooth.lbfgs import LBFGS
+from jaxmanifold.solvers.smooth.levenberg_marquardt import LevenbergMarquardt
 from jaxmanifold.solvers.smooth.trust_region import TrustRegion
 
 __all__ = [
@@ -79,6 +80,7 @@ __all__ = [
     "GeneralizedStiefel",
     "Grassmann",
     "Hyperboloid",
+    "LevenbergMarquardt",
     "LowRank",
     "ManPG",
     "Manifold",
