@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.experimental.sparse import BCOO, JAXSparse
+from jax.experimental.sparse import BCOO, BCSR, JAXSparse
 from jax.typing import DTypeLike
 
 _LIBRARY_OF_EXTRA = {"plot": "matplotlib", "progress": "tqdm", "sklearn": "scikit-learn"}
@@ -161,6 +161,16 @@ def _as_sparse(name: str, matrix: Any) -> JAXSparse:
     fits(f"{name}.data", data)
     fits(f"{name}.coords", indices)
     return BCOO(jax.device_put((data.copy(), indices)), shape=stored.shape)
+
+
+def as_bcoo(name: str, matrix: Any) -> BCOO:
+    """A sparse matrix as one list of entries."""
+    matrix = _as_sparse(name, matrix)
+    if isinstance(matrix, BCSR):
+        matrix = matrix.to_bcoo()
+    if not isinstance(matrix, BCOO):
+        raise TypeError(f"{name} must be BCOO, BCSR or SciPy's, got {type(matrix).__name__}.")
+    return matrix.update_layout(n_batch=0, n_dense=0)
 
 
 # Entries: naming the first one that is wrong.

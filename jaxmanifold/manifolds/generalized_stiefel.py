@@ -7,36 +7,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxmanifold import checks
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, inexact, matmul
+from jaxmanifold.linalg.hermitian_operator import ASYMMETRY, HermitianOperator
 from jaxmanifold.manifolds.base import ArrayManifold
 from jaxmanifold.manifolds.stiefel import Stiefel, checked_frame_size, gram_rounding
+from jaxmanifold.manifolds.weighted_frames import WeightedFrames
 from jaxmanifold.pytree import static
 
 
 class GeneralizedStiefel(ArrayManifold):
-    """n×p matrices with XᴴBX = I, under the metric Re tr(UᴴBV).
+    """n×p matrices with XᴴBX = I.
 
-    `project` gives the nearest point in that metric. B is factorised once, here, and each
-    operation then costs O(n²p). A new B never recompiles, and may be traced.
+    A dense B is factorised once, here. The metric is Re tr(UᴴBV), and each operation costs O(n²p).
+
+    A sparse B, or a function, is only multiplied by, so no n×n array is formed. The metric is then
+    Re tr(UᴴDV), where D is the diagonal of a sparse B, and an estimate of its mean for a function.
+    There is no `exp`.
+
+    `project` gives the nearest point in B's own metric. New entries of B never recompile, and may
+    be traced.
 
     Args:
         n: The number of rows.
         p: The number of columns, at most `n`.
-        b: A dense, Hermitian, positive definite n×n matrix. A complex one makes points complex.
+        b: A Hermitian, positive definite n×n matrix: dense, SciPy's sparse, BCOO or BCSR. Or a
+            function that multiplies a vector by it, which is traced once, here. A complex one makes
+            points complex.
     """
 
     n: int = static()
     p: int = static()
-    # R with B = RᴴR. X ↦ RX is an isometry onto Stiefel(n, p), which does all the work.
-    _root: Array
+    # X ↦ RX is an isometry onto `_frames`, which does all the work. R is the root of a dense B,
+    # with B = RᴴR, or else the scales of the operator.
+    _root: Any
+    _operator: Any
 
-    def __init__(self, n: int, p: int, b: ArrayLike) -> None:
+    def __init__(self, n: int, p: int, b: Any) -> None:
         self._set(**checked_frame_size("GeneralizedStiefel", n, p))
-        self._set(_root=_checked_root(b, self.n))
+        name = "GeneralizedStiefel's b"
+        if checks.is_sparse(b) or callable(b):
+            self._set(_root=None, _operator=HermitianOperator.of(name, b, self.n))
+        else:
+            self._set(_root=_checked_root(name, b, self.n), _operator=None)
 
     def __repr__(self) -> str:
         return f"GeneralizedStiefel({self.n}, {self.p}, b)"
@@ -49,12 +65,16 @@ class GeneralizedStiefel(ArrayManifold):
         return self._through(self._frames.project, y)
 
     def to_tangent(self, x: Array, v: Array) -> Array:
+        if self._operator is not None:
+            return self._through(self._frames.to_tangent, x, v)
         return v - matmul(x, self._frames._normal_part(self._whiten(x), self._whiten(v)))
 
     def retract(self, x: Array, v: Array) -> Array:
         return self._through(self._frames.retract, x, v)
 
     def exp(self, x: Array, v: Array) -> Array:
+        if self._operator is not None:
+            raise NotImplementedError(f"{self} has exp only for a dense b; use retract.")
         return self._through(self._frames.exp, x, v)
 
     def inner(self, x: Array, u: Array, v: Array) -> Array:
@@ -72,18 +92,20 @@ class GeneralizedStiefel(ArrayManifold):
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
         dtype = jnp.result_type(float if dtype is None else dtype)
-        if jnp.iscomplexobj(self._root):
+        if self._is_complex:
             dtype = jnp.result_type(dtype, jnp.complex64)
         return self._colour(self._frames.random_point(key, dtype))
 
     def _as_point(self, name: str, x: Any) -> Array:
         x = super()._as_point(name, x)
-        return x + 0j if jnp.iscomplexobj(self._root) else x
+        return x + 0j if self._is_complex else x
 
-    def _extent(self, x: Array) -> float:
-        return self.p**0.5
+    def _extent(self, x: Array) -> Array | float:
+        return self.p**0.5 if self._operator is None else self._frames._extent(self._whiten(x))
 
     def _rounding(self, x: Array) -> Array:
+        if self._operator is not None:
+            return self._frames._rounding(self._whiten(x))
         # RX can be a difference of much larger terms when B is ill-conditioned.
         lengths = jnp.sqrt(jnp.sum(abs_squared(self._root_like(x)), axis=0))
         return gram_rounding(x) * jnp.maximum(1, tree.norm(lengths[:, None] * x) / self._extent(x))
@@ -101,8 +123,14 @@ class GeneralizedStiefel(ArrayManifold):
         return self.inner(y, at_y, at_x)
 
     @property
-    def _frames(self) -> Stiefel:
+    def _frames(self) -> Any:
+        if self._operator is not None:
+            return WeightedFrames(self.n, self.p, self._operator)
         return Stiefel(self.n, self.p)
+
+    @property
+    def _is_complex(self) -> bool:
+        return jnp.iscomplexobj(self._root) if self._operator is None else self._operator.is_complex
 
     def _root_like(self, v: Array) -> Array:
         """R in the precision of `v`."""
@@ -111,21 +139,24 @@ class GeneralizedStiefel(ArrayManifold):
         return jnp.asarray(self._root, complex_ if jnp.iscomplexobj(self._root) else real)
 
     def _whiten(self, v: Array) -> Array:
+        if self._operator is not None:
+            return self._operator.scales_like(v) * v
         return matmul(self._root_like(v), v)
 
     def _whiten_dual(self, gradient: Array) -> Array:
-        return solve_triangular(self._root_like(gradient), gradient, trans="C")
+        return self._colour(gradient, trans="C")
 
-    def _colour(self, z: Array) -> Array:
-        return solve_triangular(self._root_like(z), z)
+    def _colour(self, z: Array, trans: str = "N") -> Array:
+        if self._operator is not None:
+            return z / self._operator.scales_like(z)
+        return solve_triangular(self._root_like(z), z, trans=trans)
 
     def _through(self, function: Callable[..., Array], *vectors: Array) -> Array:
         return self._colour(function(*map(self._whiten, vectors)))
 
 
-def _checked_root(b: Any, n: int) -> Any:
+def _checked_root(name: str, b: Any, n: int) -> Any:
     """The upper Cholesky factor. For a traced `b` that has none it is NaN, and so is any point."""
-    name = "GeneralizedStiefel's b"
     b = checks.as_array(name, b)
     if b.shape != (n, n):
         raise ValueError(f"{name} must have shape {(n, n)}, got {b.shape}.")
@@ -134,8 +165,7 @@ def _checked_root(b: Any, n: int) -> Any:
     checks.finite(name, b)
     b = np.asarray(b, np.result_type(b.dtype, float))
     sizes = np.sqrt(np.abs(np.diagonal(b)))
-    # Loose enough for a product that was formed in float32.
-    symmetric = np.abs(b - b.conj().T) <= 1e-5 * np.outer(sizes, sizes)
+    symmetric = np.abs(b - b.conj().T) <= ASYMMETRY * np.outer(sizes, sizes)
     checks.entries(name, b, symmetric, "b must equal its conjugate transpose")
     try:
         return jnp.asarray(np.linalg.cholesky((b + b.conj().T) / 2).conj().T)
