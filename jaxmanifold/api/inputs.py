@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmanifold import checks
+from jaxmanifold.linalg.hermitian_operator import HermitianOperator
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.optimality.measure import Tolerance
 from jaxmanifold.problem import Problem, checked_dtype
@@ -82,7 +83,14 @@ def _in_precision(leaf: Any, dtype: Any) -> Any:
 
 def cast_parameters(parameters: T, dtype: Any) -> T:
     """Weights, options and the like, with integers among them made floats too."""
-    return jax.tree.map(lambda leaf: _in_precision(leaf, dtype), parameters)
+
+    # An operator holds indices, and takes the precision of what it multiplies.
+    def kept(node: Any) -> bool:
+        return isinstance(node, HermitianOperator)
+
+    return jax.tree.map(
+        lambda node: node if kept(node) else _in_precision(node, dtype), parameters, is_leaf=kept
+    )
 
 
 def cast_point(problem: Problem, name: str, x: Any, dtype: Any) -> Tree:
