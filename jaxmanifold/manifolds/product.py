@@ -1,11 +1,13 @@
 """Several manifolds at once."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -14,6 +16,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_sqrt
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.base import Manifold
+from jaxmanifold.manifolds.stacking import like_groups, unstacked
 from jaxmanifold.pytree import static
 
 
@@ -104,7 +107,8 @@ class Product(Factorwise):
 
     Points and tangents have the structure of `manifolds`: those of
     `Product({"q": Stiefel(5, 2), "t": Euclidean(5)})` are dictionaries with the keys "q" and "t".
-    Some factors may be real and others complex.
+    Some factors may be real and others complex. A smooth solve stacks like factors, so many of
+    them compile almost as fast as a `Power`.
 
     Args:
         manifolds: A tuple, list, dictionary or any other pytree of manifolds.
@@ -133,9 +137,16 @@ class Product(Factorwise):
         return f"Product({self.manifolds!r})"
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Tree:
-        structure: Any = jax.tree.structure(self.manifolds, is_manifold)
-        keys = structure.unflatten(jax.random.split(key, structure.num_leaves))
-        return self._map(lambda factor, key: factor.random_point(key, dtype), keys)
+        structure: Any
+        factors, structure = jax.tree.flatten(self.manifolds, is_manifold)
+        keys = jax.random.split(key, len(factors))
+
+        def drawn(group: tuple[int, ...]) -> Tree:
+            draw = functools.partial(factors[group[0]].random_point, dtype=dtype)
+            return jax.vmap(draw)(keys[np.array(group)]) if group[1:] else draw(keys[group[0]])
+
+        groups = like_groups(factors)
+        return unstacked(structure, groups, map(drawn, groups))
 
     @property
     def _embedded(self) -> bool:
@@ -177,8 +188,8 @@ class Product(Factorwise):
 class Power(Factorwise):
     """k points on one manifold, stacked along a new leading axis.
 
-    Points of `Power(SpecialOrthogonal(3), 100)` have shape (100, 3, 3). Unlike a `Product` of k
-    copies, it compiles in a time that does not grow with k.
+    Points of `Power(SpecialOrthogonal(3), 100)` have shape (100, 3, 3). It compiles in a time that
+    does not grow with k.
     """
 
     manifold: Manifold
