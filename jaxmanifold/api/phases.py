@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.api.functions import TracedProblem
+from jaxmanifold.api.stacked import stacked_form
 from jaxmanifold.autodiff.closures import hoisted_objective, without_derivatives
 from jaxmanifold.autodiff.rules import differentiable
 from jaxmanifold.backend import control
@@ -67,7 +68,7 @@ def solvers_form(
     """The objective, and the ways to its points and back. Proximal steps work on one array."""
     if (proximal or objective.regularizer is not None) and objective.manifold._offers(Product):
         return packed(objective, x), Layout.of(x).pack, Layout.of(x).unpack
-    return objective, lambda y: y, lambda y: y
+    return stacked_form(objective, x)
 
 
 def _task(
@@ -201,7 +202,8 @@ def _staged(task: Task, before: Stage, run: Run, unpack: Operator) -> Stage:
 def _with_multipliers(task: Task, run: Run, core: RunState, tol: Array) -> Stage:
     if (duals := run.report.duals) is None:
         return Stage(run, core, tol, None)
-    shown = task.objective.split.arranged(lift(task.objective.manifold, core.x), duals.y)
+    lifted = lift(task.objective.manifold, run.report.evaluation.x)
+    shown = task.objective.split.arranged(lifted, duals.y)
     return Stage(run, replace(core, multipliers=duals.y), tol, shown)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.loop.run import Memory
+from jaxmanifold.manifolds.stacking import with_stacks_of, without_stacks
 from jaxmanifold.pytree import Struct, static
 from jaxmanifold.runs import storage
 from jaxmanifold.solvers.base import Solver
@@ -28,7 +29,8 @@ class RunState(Struct):
         """Named arrays, for `numpy.savez` or Orbax, that `solve` takes as its `state`."""
         core = {"x": self.x, "duals": self.duals, "steps": self.steps}
         core["multipliers"] = self.multipliers
-        return storage.stored({**core, "remainder": self.remainder}, self.solver, self.is_default)
+        remainder = without_stacks(self.remainder)
+        return storage.stored({**core, "remainder": remainder}, self.solver, self.is_default)
 
     @staticmethod
     def from_arrays(arrays: Mapping[str, Any], like: Tree) -> "RunState":
@@ -45,11 +47,14 @@ class RunState(Struct):
 
     def memory(self, like: Memory) -> Memory | None:
         """The remainder, if it has the form of `like`."""
-        expected, found = storage.named({"remainder": like}), self.remainder
-        if not isinstance(found, Mapping):
-            found = storage.named({"remainder": found})
-        if _layout(found) == _layout(expected):
-            return jax.tree.unflatten(jax.tree.structure(like), [found[name] for name in expected])
+        found: Any = self.remainder
+        if stored := isinstance(found, Mapping):
+            form = jax.eval_shape(without_stacks, like)
+        else:
+            form, found = like, storage.named({"remainder": found})
+        if _layout(found) == _layout(expected := storage.named({"remainder": form})):
+            memory = jax.tree.unflatten(jax.tree.structure(form), map(found.get, expected))
+            return with_stacks_of(like, memory) if stored else memory
         warnings.warn(
             f"This state was made by another version of {type(self.solver).__name__}, or with "
             f"other options or terms. The solver starts afresh from the state's point.",
