@@ -170,14 +170,15 @@ def with_solver(stage: Stage, before: Stage) -> Stage:
 
 
 def looked(call: Call, stage: Stage) -> tuple[Stage, Estimate]:
-    task, unpack = _running_task(call, stage)
+    task, _ = _running_task(call, stage)
     run, found = review.look(task, stage.run)
-    return _staged(task, stage, run, unpack), found
+    return _with_tol(task, run, stage.core), found
 
 
 def stepped(call: Call, stage: Stage, found: Estimate) -> Stage:
-    task, unpack = _running_task(call, stage)
-    return _staged(task, stage, review.step(task, stage.run, found), unpack)
+    """A run that moves goes on, so `continued` can bring the caller's point up to date."""
+    task, _ = _running_task(call, stage)
+    return _with_tol(task, review.step(task, stage.run, found), stage.core)
 
 
 def _running_task(call: Call, stage: Stage) -> tuple[Task, Operator]:
@@ -186,17 +187,19 @@ def _running_task(call: Call, stage: Stage) -> tuple[Task, Operator]:
 
 
 def _staged(task: Task, before: Stage, run: Run, unpack: Operator) -> Stage:
-    report, converged = run.report, run.status == int(Status.CONVERGED)
+    report = run.report
     x = tree.where(run.status == int(Status.BAD_START), before.core.x, unpack(report.evaluation.x))
     duals = None if report.subgradient is None else unpack(report.subgradient)
-    errors = report.errors
+    return _with_tol(task, run, replace(before.core, x=x, duals=duals, steps=run.steps))
+
+
+def _with_tol(task: Task, run: Run, core: RunState) -> Stage:
+    report, errors, converged = run.report, run.report.errors, run.status == int(Status.CONVERGED)
     relative = report.relative_tol if errors is None else errors.relative_slope / errors.unit
     tol = task.tolerance.threshold(relative)
     # A gradient that is all rounding error passes, however large that is.
     tol = jnp.where(converged, jnp.maximum(tol, report.stationarity), tol)
-    return _with_multipliers(
-        task, run, replace(before.core, x=x, duals=duals, steps=run.steps), tol
-    )
+    return _with_multipliers(task, run, core, tol)
 
 
 def _with_multipliers(task: Task, run: Run, core: RunState, tol: Array) -> Stage:

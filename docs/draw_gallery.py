@@ -1,0 +1,28 @@
+"""Runs the code of gallery.md, and saves each job's figure as the picture that follows it."""
+
+import io
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from PIL import Image
+
+PAGE = Path(__file__).with_name("gallery.md")
+BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^]]*\]\((\S+)\))?", re.MULTILINE | re.DOTALL)
+
+
+def save(path: Path) -> None:
+    """With few colours, which makes the file a third of the size."""
+    plt.savefig(buffer := io.BytesIO(), dpi=100, bbox_inches="tight")
+    Image.open(buffer).convert("RGB").quantize(64).save(path, optimize=True)
+    plt.close()
+
+
+if __name__ == "__main__":
+    plt.switch_backend("agg")
+    plt.rcParams.update({"figure.figsize": (5.2, 3.6), "font.size": 9, "axes.titlesize": 10})
+    names: dict[str, object] = {}
+    for code, picture in BLOCK.findall(PAGE.read_text()):
+        exec(code, names)
+        if picture:
+            save(PAGE.parent / picture)
