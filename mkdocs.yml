@@ -58,6 +58,8 @@ nav:
       - optax.md
       - pymanopt.md
   - Applications:
+      - gallery.md
+      - least_squares.md
       - problems.md
       - estimator.md
       - plots.md

@@ -257,7 +257,10 @@ def main() -> None:
         values, norms = np.transpose(in_a_new_process(_checked, *instance, *points)[1:])
         if not (arrived := norms <= 1.001 * tol)[0]:
             raise RuntimeError(f"{name} ended at a gradient of {norms[0]:.3g}, above {tol:.3g}.")
-        cells = [f"{s:.3g}{'' if ok else ', short of it'}" for s, ok in zip(seconds, arrived, strict=True)]
+        cells = [
+            f"{s:.3g}{'' if ok else ', short of it'}"
+            for s, ok in zip(seconds, arrived, strict=True)
+        ]
         # A solver that never arrives is timed only if none does.
         best = min((1, 2), key=lambda index: (not arrived[index], seconds[index]))
         lead, gap = seconds[best] / seconds[0], abs(values[best] / values[0] - 1)

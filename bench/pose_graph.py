@@ -50,7 +50,7 @@ def pose(angle: float, x: float, y: float) -> np.ndarray:
 
 
 def city(n: int, seed: int = 0) -> Graph:
-    """The town grows with n, so that there is about two loop closures for every five poses."""
+    """The town grows with n, so that there are about two loop closures for every five poses."""
     rng, truth, half_width = np.random.default_rng(seed), [np.eye(3)], 0.8 * n**0.5
     while len(truth) < n:
         turned = truth[-1] @ pose(rng.choice([0, 0, 1, -1]) * np.pi / 2, 0, 0)
@@ -76,7 +76,7 @@ def cost(graph: Graph, x: np.ndarray) -> float:
 
 
 def _laplacian(graph: Graph) -> Any:
-    """The sparse Q for which the cost is ½ Σ aᵀQa, over the rows a of all the poses side by side."""
+    """The sparse Q for which the cost is ½ Σ aᵀQa, over the rows a of the poses side by side."""
     n, edges = len(graph.start), np.arange(len(graph.tails) + 1)
     blocks = np.broadcast_to(np.eye(3), graph.measured.shape), graph.measured.transpose(0, 2, 1)
     at_head, at_tail = (

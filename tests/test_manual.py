@@ -47,7 +47,7 @@ TERMS = {
     "NuclearNorm": jm.NuclearNorm(1.0),
     "Composed": jm.Composed(jm.L1(1.0), lambda x: x),
 }
-JOINT = None, "L1", "NonNegative"
+JOINT = "L1", "NonNegative"
 
 
 def table(page, first_heading):
@@ -82,7 +82,8 @@ def promised(manifold, term):
         "smooth": term is None,
         "multipliers": proximal or term is not None,
         "proximal": proximal,
-        "joint": proximal and spheres and (manifold == "Euclidean" or term in JOINT),
+        "joint": proximal
+        and (term is None or manifold == "Euclidean" or (spheres and term in JOINT)),
     }
     return set().union(*(FAMILIES[name] for name, takes in families.items() if takes))
 

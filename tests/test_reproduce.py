@@ -3,6 +3,7 @@
 import dataclasses
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -68,7 +69,7 @@ def test_cells_show_a_failure_and_rankings_pass_it_over():
     assert markdown.seconds(select(runs, "class", method="B")) == "4.0"
     assert markdown.fastest(runs) == "B"
     assert markdown.fastest(records({"A": [1.05], "B": [1], "C": [1.2]})) == "B ≈ A"
-    with pytest.raises(LookupError, match="rerun"):
+    with pytest.raises(LookupError, match="no run"):
         select(runs, "class", method="D")
 
 
@@ -85,7 +86,7 @@ def test_the_page_shows_every_solver_and_its_failures(tmp_path, monkeypatch):
     exported = [getattr(jm, name) for name in jm.__all__]
     solvers = {s.__name__ for s in exported if isinstance(s, type) and issubclass(s, jm.Solver)}
     shown = set(re.findall(r"^\| (\w+) .*\| 2\.0 \(1 of 2\) ", text, re.MULTILINE))
-    assert shown == solvers - {"Solver"}
+    assert shown == solvers - {"Solver", "LevenbergMarquardt"}  # which needs residuals
     prose = " ".join(text.split())
     assert "3 minutes of CPU time on an abacus" in prose
     assert "1 of `GBB` on family (STALLED)" in prose
@@ -185,6 +186,7 @@ def test_an_edit_to_the_sources_reruns_a_solve_only_if_its_program_changes(folde
 
     assert after_edit("").seconds == after_edit("a comment").seconds
     monkeypatch.setattr(jm.GBB, "_step", lambda self, objective, state, context: state)
+    jax.clear_caches()
     assert after_edit("a step that stays").status == "MAX_STEPS"
 
 

@@ -10,6 +10,7 @@ import hashlib
 import inspect
 import os
 import platform
+import re
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -116,15 +117,15 @@ class Cache:
         stop: Callable[..., Any] | None = None,
     ) -> Outcome:
         arguments = problem, solver, float(tol), budget
-        types = jax.tree.map(lambda leaf: str(jax.typeof(leaf)), arguments)
-        # A function hashes by its name, and these may come from outside the sources.
+        leaves, tree = jax.tree.flatten(arguments)
+        types = re.sub(r" at 0x\w+", "", f"{tree} {[jax.typeof(leaf) for leaf in leaves]}")
+        # That only names the functions, and these may come from outside the sources.
         codes = [inspect.getsource(function) for function in (problem.cost, stop) if function]
         structure = joblib.hash((types, codes))
         program = self._programs.pop(structure, None) or _Program(arguments, stop)
         self._programs = dict([*self._programs.items(), (structure, program)][-_PROGRAMS_KEPT:])
         digest = self._digest(self._sources, structure, program)
-        numbers = [np.asarray(leaf) for leaf in jax.tree.leaves(arguments)]
-        key = joblib.hash((digest, numbers, self._machine))
+        key = joblib.hash((digest, [np.asarray(leaf) for leaf in leaves], self._machine))
         outcome = self._measured(key, program, arguments)
         self._spent[key] = outcome.spent
         return outcome

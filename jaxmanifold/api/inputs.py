@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 from jaxmanifold import checks
 from jaxmanifold.linalg.hermitian_operator import HermitianOperator
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.base import Manifold
+from jaxmanifold.manifolds.real import RealManifold
 from jaxmanifold.optimality.measure import Tolerance
 from jaxmanifold.problem import Problem, checked_dtype
 from jaxmanifold.pytree import replace
@@ -98,7 +100,14 @@ def cast_point(problem: Problem, name: str, x: Any, dtype: Any) -> Tree:
     x = problem.manifold._as_point(name, x)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         return cast_parameters(x, dtype)
-    return jax.tree.map(lambda leaf: cast(leaf, dtype), x)
+    if not jnp.issubdtype(dtype, jnp.complexfloating):
+        return jax.tree.map(lambda leaf: cast(leaf, dtype), x)
+
+    def widened(factor: Manifold, part: Tree) -> Tree:
+        kind = jnp.finfo(dtype).dtype if isinstance(factor, RealManifold) else dtype
+        return jax.tree.map(lambda leaf: cast(leaf, kind), part)
+
+    return problem.manifold._per_factor(widened, x)
 
 
 def cast_problem(problem: Problem, dtype: Any) -> Problem:

@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxmanifold import checks
 from jaxmanifold.backend.promotion import standard_promotion
-from jaxmanifold.backend.tracing import Traced, as_written, traced
+from jaxmanifold.backend.tracing import as_written, traced
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import inexact
 from jaxmanifold.pytree import Struct, hashable, static
@@ -26,7 +26,7 @@ class HermitianOperator(Struct):
 
     scales: Array  # the entries of S, or one for all
     matrix: BCOO | None
-    function: Traced | None  # of a real vector of this dtype
+    function: Any  # or else a `Traced`, of a real vector of this dtype
     dtype: Any = static()
     is_complex: bool = static()
 
@@ -47,7 +47,7 @@ class HermitianOperator(Struct):
         return jnp.asarray(self.scales, tree.real_dtype(inexact(v))).reshape(-1, 1)
 
     def _unscaled_times(self, v: Array) -> Array:
-        if self.function is None:
+        if self.matrix is not None:
             return self.matrix @ v
         if jnp.iscomplexobj(v):
             return self._unscaled_times(v.real) + 1j * self._unscaled_times(v.imag)

@@ -30,10 +30,7 @@ class RealManifold(ArrayManifold):
 
     def _real(self, name: str, array: Array) -> Array:
         if jnp.iscomplexobj(array):
-            raise TypeError(
-                f"{name} is complex, but {self} is real. Start from a key, or from an array of "
-                f"real floats with no complex dtype on the Problem."
-            )
+            raise TypeError(f"{name} is complex, but {self} is real.")
         return array
 
 

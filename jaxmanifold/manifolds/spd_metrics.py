@@ -158,8 +158,9 @@ class BuresWasserstein(Metric):
         return _colour(identity_like(x) + _stretch(x, v), x)
 
     def retract(self, x: Array, v: Array) -> Array:
-        y = _colour(kept_definite(identity_like(x) + _stretch(x, v)), x)
-        # On the way to a singular minimiser, rounding would make it indefinite.
+        root = matmul(kept_definite(identity_like(x) + _stretch(x, v)), jnp.linalg.cholesky(x))
+        y = sym(matmul(root, adjoint(root)))
+        # On the way to a singular minimiser, rounding would make even that product indefinite.
         margin = _MARGIN * tree.epsilon(y) * _diagonal(y)
         return jnp.where(is_definite(y - margin), y, y + 2 * margin)
 

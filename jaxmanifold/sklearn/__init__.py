@@ -102,7 +102,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         else:
             x, self.n_iter_ = np.eye(n, p), 1
         scores = centre(X, mean, unit).times(x)
-        order, squares = _frames.by_variance(scores.T @ scores, reorder=not np.ndim(self.n_nonzero))
+        order, squares = _frames.by_variance(scores.T @ scores, reorder=not self._listed_counts())
 
         self.components_ = _frames.signed(x[:, order]).T.astype(X.dtype)
         with np.errstate(over="ignore"):
@@ -162,7 +162,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         checks.Range(at_least=0).check("alpha", self.alpha)
         checks.Range(at_least=0).check("tol", self.tol)
         checks.size("max_iter", self.max_iter)
-        p = np.size(self.n_nonzero) if np.ndim(self.n_nonzero) else min(m, n)
+        p = self._listed_counts() or min(m, n)
         if self.n_components is not None:
             p = checks.size("n_components", self.n_components)
         if p > min(m, n):
@@ -170,6 +170,11 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if self.n_nonzero is not None:
             self._check_counts(self.n_nonzero, n, p)
         return p
+
+    def _listed_counts(self) -> int:
+        """The length of `n_nonzero`, or 0 if it is no list."""
+        counts = np.asarray(self.n_nonzero)
+        return counts.size if counts.ndim else 0
 
     def _check_counts(self, counts: Any, n: int, p: int) -> None:
         wanted = np.asarray(checks.Range(at_least=1, scalar=False).check("n_nonzero", counts))

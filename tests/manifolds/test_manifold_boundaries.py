@@ -195,3 +195,15 @@ def test_adam_on_a_product():
         (x, _), _ = jax.lax.scan(step, (x, optimizer.init(x)), length=500)
     for found, expected in zip(x, target, strict=True):
         close(found, expected, 1e-3)
+
+
+def test_a_real_manifold_stays_real_beside_complex_data():
+    """Water-filling: the gains are 1, 4 and 1/4, and the level is 9/8."""
+    channels = np.array([1j, 2, 0.5j])
+
+    def loss(power, channels):
+        return -jnp.sum(jnp.log1p(power * jnp.abs(channels) ** 2))
+
+    result = jm.solve(jm.Problem(jm.Simplex(3), loss, (channels,)), [1, 1, 1], tol=1e-9)
+    assert result.x.dtype == np.float64
+    close(result.x, [1 / 8, 7 / 8, 0], 1e-8)

@@ -295,7 +295,7 @@ def test_generalised_frames_are_differentiable_in_b():
             ValueError,
             r"b\[1, 1\] is nan",
         ),
-        (lambda: jm.GeneralizedStiefel(2, 1, np.dot), TypeError, "dense array"),
+        (lambda: jm.GeneralizedStiefel(2, 1, np.dot), TypeError, "a matrix, or a function"),
         (lambda: jm.Stiefel(3, 2).project(np.eye(2, 3)), ValueError, "Transpose it"),
         (lambda: jm.Sphere(3).project(np.ones((3, 2))), ValueError, r"y has shape \(3, 2\)"),
         (lambda: jm.Product([]), ValueError, "at least one"),

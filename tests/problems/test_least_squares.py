@@ -41,7 +41,7 @@ def by_scipy(y=Y, **options):
     return scipy.optimize.least_squares(lambda b: peak(b) - y, TRUTH, **tight, **options)
 
 
-def test_units_change_neither_the_answer_nor_the_steps(compilations):
+def test_units_change_neither_the_answer_nor_the_route(compilations):
     plain, expected = jm.solve(fit(units=np.ones(3)), START), by_scipy()
     compilations.clear()
     raw = jm.solve(fit(), START * UNITS)
@@ -51,8 +51,10 @@ def test_units_change_neither_the_answer_nor_the_steps(compilations):
     assert raw.converged
     np.testing.assert_allclose([plain.x, raw.x / UNITS], [expected.x] * 2, rtol=1e-7)
     assert raw.value == pytest.approx(expected.cost, rel=1e-10)
-    assert abs(raw.steps - plain.steps) <= 1
     assert raw.stats.evaluations < 20
+    # Only the last steps differ, since the gradient test is in the caller's units.
+    early = [jm.solve(fit(units=u), START * u, max_steps=4).x / u for u in (np.ones(3), UNITS)]
+    np.testing.assert_allclose(*early, rtol=1e-9)
 
 
 def test_stored_run_goes_on_as_if_unbroken():

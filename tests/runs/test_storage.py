@@ -24,6 +24,11 @@ def sample_problem(composite, n=6):
     return jm.Problem(jm.Sphere(n), lambda x: -V[:n] @ x, regularizer=term)
 
 
+def sample_fit():
+    """The smooth one, as least squares."""
+    return jm.problems.least_squares(jm.Sphere(6), lambda x: x - V)
+
+
 def modes():
     return jm.problems.compressed_modes(64, 3, 0.1)
 
@@ -70,8 +75,9 @@ def test_every_solver_has_a_sample():
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_released_samples_resume(path):
     composite = path.stem.endswith("l1")
+    problem = sample_fit() if path.stem == "LevenbergMarquardt" else sample_problem(composite)
     with np.load(path) as stored:
-        result = jm.solve(sample_problem(composite), state=stored)
+        result = jm.solve(problem, state=stored)
     shrunk = np.sign(V) * np.maximum(np.abs(V) - 0.5 * composite, 0)
     assert result.converged
     assert result.steps >= 2
@@ -143,11 +149,13 @@ def test_format_1_keeps_its_point_steps_solver_and_options(path):
         old = dict(stored)
     before = json.loads(old["jaxmanifold"].tobytes())
     like = jax.ShapeDtypeStruct(old["x"].shape, float)
-    new = RunState.from_arrays(old, like).to_arrays()
+    new = (state := RunState.from_arrays(old, like)).to_arrays()
     after = json.loads(new["jaxmanifold"].tobytes())
     assert (before["format"], after["format"]) == (1, 2)
     assert after["solver"] == before["solver"].removeprefix("Gram")
-    assert after["options"] == before["options"]
+    # An option that came later has its default.
+    defaults = vars(type(state.solver)())
+    assert after["options"] == defaults | before["options"]
     assert new["steps"] == old["run.steps"]
     np.testing.assert_array_equal(new["x"], old["x"])
 

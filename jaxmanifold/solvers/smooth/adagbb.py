@@ -49,7 +49,7 @@ class AdaGBB(BarzilaiBorwein, kw_only=True):
             return super()._step(objective, state, context)
         manifold, point, squares = objective.manifold, state.point, state.metric
         peak = tree.largest_entry(squares)
-        length = -self.step * jax.lax.rsqrt(peak)
+        length = -jax.lax.rsqrt(peak) * self.step
         move = jax.tree.map(
             lambda g, s: length * g * jax.lax.rsqrt(s / peak + self.floor), point.gradient, squares
         )

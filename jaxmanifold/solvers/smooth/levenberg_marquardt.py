@@ -66,9 +66,10 @@ class LevenbergMarquardt(base.SmoothSolver[LevenbergMarquardtState], kw_only=Tru
         point = base.Point.of(objective, start)
         zeros = Chart(objective.manifold, start.x, point.gradient).origin
         direct = self._is_direct(objective, start.x, zeros.size)
-        residual = _residual(point, point.gradient_norm == 0, context)
+        fields = base.starting_at(point)
+        fields["residual"] = _residual(point, point.gradient_norm == 0, context)
         return LevenbergMarquardtState(
-            **base.starting_at(point) | {"residual": residual},
+            **fields,
             damping=jnp.asarray(self.damping, zeros.dtype),
             growth=jnp.asarray(2, zeros.dtype),
             scales=zeros,
