@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmanifold.backend.thin_products import with_thin_products
+from jaxmanifold.backend.data_products import with_data_products
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
 from jaxmanifold.linalg.polar import close_polar
@@ -29,11 +29,11 @@ T = TypeVar("T")
 
 
 def laid_out_objective(problem: Problem, x: Tree) -> Objective[Any]:
-    """With the products of data and a thin frame in their fastest layout, if the cost has any."""
+    """With the products of data and a frame in their fastest layout, if the cost has any."""
     plain = Objective.of(problem)
     if problem.gradient is not None or not problem.manifold._offers(Constrained):
         return plain
-    if (cost := with_thin_products(lambda y: problem.cost(y, *problem.args), x)) is None:
+    if (cost := with_data_products(lambda y: problem.cost(y, *problem.args), x)) is None:
         return plain
     on_cpu = Objective.of(replace(problem, cost=lambda y, *_: cost(y))).value_and_gradient
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 
 import jaxmanifold as jm
 from jaxmanifold.linalg import tree
@@ -52,6 +53,35 @@ def test_an_edited_cost_has_the_same_derivatives(name):
     expected = jax.jit(lambda problem: derivatives(Objective.of(problem)))(problem)
     assert ("optimization_barrier" in edited.as_text()) == (name in EDITED)
     found = edited.compile()(problem)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11), found, expected)
+
+
+SPARSE = {
+    "left": lambda x, a: a @ x,
+    "right": lambda x, a: x.T @ a.T,
+    "twice": lambda x, a: jnp.tanh(a @ x).T @ a,
+    "narrow": lambda x, a: a @ x[:, :2],
+}
+
+
+@pytest.mark.parametrize("name", SPARSE)
+@pytest.mark.usefixtures("_as_within_solve")
+def test_sparse_products_from_compressed_rows(name):
+    def cost(x, a):
+        return jnp.sum(jnp.abs(SPARSE[name](x, a) + 1j) ** 2)
+
+    def derivatives(objective):
+        return objective.evaluate(x), objective.euclidean_hessian(x)(v)
+
+    # Out of order, with repeated places, an empty row, and padding that holds numbers.
+    places = np.r_[np.random.default_rng(0).integers(0, (11, 16), (60, 2)), [[12, 16], [3, 16]]]
+    matrix, (x, v) = BCOO((draw(2, 62), places), shape=(12, 16)), draw(1, 2, 16, 8) / 10
+    dense = np.zeros((12, 16), complex)
+    np.add.at(dense, tuple(places[:60].T), draw(2, 62)[:60])
+    problem, plain = (jm.Problem(jm.Stiefel(16, 8), cost, (a,)) for a in (matrix, dense))
+    edited = jax.jit(lambda problem: derivatives(laid_out_objective(problem, x))).lower(problem)
+    assert ("csr_sparse_dense" in edited.as_text()) == (name != "narrow")
+    found, expected = edited.compile()(problem), derivatives(Objective.of(plain))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11), found, expected)
 
 

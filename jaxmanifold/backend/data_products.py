@@ -1,0 +1,136 @@
+"""Laying out the products with data in a caller's cost for the CPU.
+
+Most costs multiply a data matrix by a frame, and their gradients multiply by its transpose. So the
+matrix and its transpose are copied before the loop, each in its fastest form, and the traced cost
+is edited to use both. Only the order of the sums changes.
+
+- A dense product takes half as long or less if a thin frame stands on the left and neither factor
+  is transposed.
+- A sparse product with a wide frame takes a third as long or less from compressed rows.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental import sparse
+from jax.extend.core import Jaxpr, JaxprEqn, Var, primitives, subjaxprs
+
+from jaxmanifold.backend.fingerprint import CUSTOM_RULES
+
+# Wider factors gain too little, and larger matrices are not worth their memory twice.
+_WIDEST, _MOST_ENTRIES = 32, 2**24
+# A narrower frame does not repay the sorting of a sparse matrix.
+_LEAST_SPARSE_WIDTH = 8
+# Under these, the cost must run as its author wrote it, and may hold no tracer.
+_DEBUGGING = ("jax_disable_jit", "jax_check_tracer_leaks")
+
+# A product as a function of the frame and two layouts of the matrix, and those layouts.
+Faster = tuple[Callable[..., Array], tuple[Any, Any]]
+
+
+def with_data_products(cost: Callable[[Array], Any], x: Array) -> Callable[[Array], Any] | None:
+    """The same cost, for use within the current trace; None if it has nothing to gain."""
+    if any(jax.config.values[name] for name in _DEBUGGING):
+        return None
+    traced = jax.make_jaxpr(cost)(x)
+    data = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
+    copies: dict[Var, Array] = {}
+    equations = [_edited(equation, data, copies) for equation in traced.jaxpr.eqns]
+    if not copies or len(traced.out_avals) != 1 or _has_custom_rules(traced.jaxpr):
+        return None
+    inputs = [*traced.jaxpr.constvars, *copies, *traced.jaxpr.invars]
+    edited = traced.jaxpr.replace(constvars=[], invars=inputs, eqns=equations)
+    return lambda y: jax.core.eval_jaxpr(edited, [], *traced.consts, *copies.values(), y)[0]
+
+
+def _has_custom_rules(jaxpr: Jaxpr) -> bool:
+    """A rule is traced only when used, so the values that it closes over would be gone by then."""
+    found = any(equation.primitive in CUSTOM_RULES for equation in jaxpr.eqns)
+    return found or any(map(_has_custom_rules, subjaxprs(jaxpr)))
+
+
+def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> JaxprEqn:
+    """`equation`, or a faster equal that also reads the `copies` which this adds."""
+    given = [data.get(each) if isinstance(each, Var) else None for each in equation.invars]
+    frames = [each for each, value in zip(equation.invars, given, strict=True) if value is None]
+    if not frames and equation.primitive in (primitives.transpose_p, sparse.bcoo_transpose_p):
+        results = equation.primitive.bind(*given, **equation.params)
+        data.update(zip(equation.outvars, jax.tree.leaves(results), strict=True))
+    if len(frames) != 1 or equation.primitive not in _FASTER:
+        return equation
+
+    frame, output = frames[0].aval, equation.outvars[0].aval
+    summed, batch = equation.params["dimension_numbers"]
+    plain = frame.ndim == output.ndim == 2 and len(summed[0]) == 1 and not batch[0]
+    # On a mesh the types may say how each array is sharded, which the new product would ignore.
+    plain &= output.sharding.mesh.empty
+    plain &= frame.dtype == output.dtype == next(a for a in given if a is not None).dtype
+    if not plain or (faster := _FASTER[equation.primitive](equation, given, frame)) is None:
+        return equation
+    product, layouts = faster
+    added = {Var(jax.typeof(leaf)): leaf for leaf in jax.tree.leaves(layouts)}
+    copies.update(added)
+    (call,) = jax.make_jaxpr(jax.jit(product))(frame, *layouts).eqns
+    return call.replace(invars=[*frames, *added], outvars=equation.outvars)
+
+
+def _dense_product(equation: Any, given: list[Any], frame: Any) -> Faster | None:
+    side, summed = int(given[0] is None), equation.params["dimension_numbers"][0]
+    matrix, (matrix_axis,), (frame_axis,) = given[side], summed[side], summed[1 - side]
+    width = frame.shape[1 - frame_axis]
+    if not 1 < width <= min(_WIDEST, min(matrix.shape) / 4) or matrix.size > _MOST_ENTRIES:
+        return None
+
+    def multiply(rows: Array, matrix: Array) -> Array:
+        # Without the barriers the compiler would fold neighbouring transposes back in.
+        rows, precision = lax.optimization_barrier(rows), equation.params["precision"]
+        return lax.optimization_barrier(jnp.matmul(rows, matrix, precision=precision))
+
+    def product(frame: Array, *layouts: Array) -> Array:
+        result = _times(multiply, frame if frame_axis else frame.T, *layouts)
+        return result if side else result.T
+
+    return product, (matrix.T, matrix) if matrix_axis else (matrix, matrix.T)
+
+
+def _sparse_product(equation: Any, given: list[Any], frame: Any) -> Faster | None:
+    (entries, places, dense), shape = given, equation.params["lhs_spinfo"].shape
+    (matrix_axis,), (frame_axis,) = equation.params["dimension_numbers"][0]
+    listed = dense is None and places.shape == (*entries.shape, 2) and entries.ndim == 1
+    if not listed or frame.shape[1 - frame_axis] < _LEAST_SPARSE_WIDTH:
+        return None
+
+    def product(frame: Array, *layouts: sparse.BCSR) -> Array:
+        return _times(lambda columns, a: a @ columns, frame.T if frame_axis else frame, *layouts)
+
+    matrix = _compressed(entries, places, shape)
+    transpose = _compressed(entries, places[:, ::-1], shape[::-1])
+    return product, (matrix, transpose) if matrix_axis else (transpose, matrix)
+
+
+def _compressed(entries: Array, places: Array, shape: tuple[int, ...]) -> sparse.BCSR:
+    """BCOO pads with places that are out of range. Here they become zeros in the first corner."""
+    stored = (places[:, 0] < shape[0]) & (places[:, 1] < shape[1])
+    rows, columns = (jnp.where(stored, indices, 0).astype(jnp.int32) for indices in places.T)
+    rows, columns, entries = lax.sort((rows, columns, jnp.where(stored, entries, 0)), num_keys=1)
+    starts = jnp.cumsum(jnp.zeros(shape[0] + 1, jnp.int32).at[rows + 1].add(1), dtype=jnp.int32)
+    return sparse.BCSR((entries, columns, starts), shape=shape)
+
+
+_FASTER = {primitives.dot_general_p: _dense_product, sparse.bcoo_dot_general_p: _sparse_product}
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _times(multiply: Callable[..., Array], frame: Array, matrix: Any, transpose: Any) -> Array:
+    return multiply(frame, matrix)
+
+
+# The rules call the plain function, so that Hessian products can differentiate them.
+_times.defvjp(
+    lambda multiply, frame, matrix, transpose: (multiply(frame, matrix), transpose),
+    lambda multiply, transpose, frame: (multiply(frame, transpose), None, None),
+)
