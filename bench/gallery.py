@@ -1,8 +1,9 @@
 """Four jobs of the gallery at a realistic size, beside Pymanopt. Prints Markdown.
 
-Pymanopt gets NumPy and SciPy derivatives that share their work, and both of its best solvers run,
-each in a process of its own. All start from one point, in float64, and must bring the gradient's
-norm to a millionth of that at the start. One checker judges every end.
+Pymanopt runs twice: on our cost, differentiated and compiled by JAX, and on NumPy and SciPy
+derivatives that share their work. Both of its best solvers run, each in a process of its own. All
+start from one point, in float64, and must bring the gradient's norm to a millionth of that at the
+start. One checker judges every end.
 """
 
 import argparse
@@ -33,6 +34,7 @@ class Job:
     factors: Callable[[Any], list[Any]]  # from `pymanopt.manifolds`
     ours: Callable[[Any], tuple[Any, Any]]  # from `jaxmanifold`: the problem and its start
     as_theirs: Callable[[Any], list[Matrix]] = lambda x: [x]
+    as_ours: Callable[..., Any] = lambda x: x
 
 
 def _edges(rng: np.random.Generator, nodes: int, count: int) -> tuple[Matrix, Matrix]:
@@ -132,14 +134,21 @@ def gaussian_mixture(rng: np.random.Generator, n: int = 10_000, d: int = 10, k: 
 
     def ours(jm: Any) -> tuple[Any, Any]:
         import jax
-        from jax.scipy.stats import multivariate_normal
+        import jax.numpy as jnp
 
         def cost(x: Any, points: Any) -> Any:
-            each = jax.vmap(multivariate_normal.logpdf, (None, 0, 0), 1)(points, *x[1:])
-            return -jax.nn.logsumexp(each + jax.numpy.log(x[0]), axis=1).mean()
+            whiten = jnp.linalg.inv(jnp.linalg.cholesky(x[2]))
+            z = whiten @ points.T - whiten @ x[1][..., None]
+            levels = jnp.log(x[0] * jnp.diagonal(whiten, 0, 1, 2).prod(1) / (2 * np.pi) ** (d / 2))
+            return -jax.nn.logsumexp(levels[:, None] - (z**2).sum(1) / 2, axis=0).mean()
 
         mixtures = jm.Product([jm.Simplex(k), jm.Euclidean(k, d), jm.Power(jm.SPD(d), k)])
         return jm.Problem(mixtures, cost, (points,)), [np.ones(k) / k, means, covariances]
+
+    def from_logits(logits: Any, *others: Any) -> list[Any]:
+        import jax
+
+        return [jax.nn.softmax(logits), *others]
 
     return Job(
         [np.zeros(k), means, covariances],
@@ -147,6 +156,7 @@ def gaussian_mixture(rng: np.random.Generator, n: int = 10_000, d: int = 10, k: 
         lambda m: [m.Euclidean(k), m.Euclidean(k, d), m.SymmetricPositiveDefinite(d, k=k)],
         ours,
         lambda x: [np.log(x[0]), *x[1:]],
+        from_logits,
     )
 
 
@@ -168,6 +178,34 @@ def beamforming(rng: np.random.Generator, n: int = 256, directions: int = 100) -
 
 
 JOBS = {job.__name__: job for job in (max_cut, rotation_averaging, gaussian_mixture, beamforming)}
+
+
+def _by_autodiff(job: Job) -> Job:
+    """Pymanopt's own JAX backend would compile nothing."""
+    import jax
+
+    import jaxmanifold as jm
+
+    jax.config.update("jax_enable_x64", True)
+    problem = job.ours(jm)[0]
+
+    def cost(x: tuple[Any, ...]) -> Any:
+        return problem.cost(job.as_ours(*x), *problem.args)
+
+    def ascent(x: tuple[Any, ...]) -> list[Any]:
+        return [part.conj() for part in jax.grad(cost)(x)]
+
+    value, gradient = jax.jit(cost), jax.jit(ascent)
+    hessian = jax.jit(lambda x, v: jax.jvp(ascent, (x,), (v,))[1])
+
+    def at(*x: Matrix) -> Local:
+        return (
+            float(value(x)),
+            lambda: jax.device_get(gradient(x)),
+            lambda *v: jax.device_get(hessian(x, v)),
+        )
+
+    return dataclasses.replace(job, at=at)
 
 
 def _their_problem(job: Job) -> Any:
@@ -223,13 +261,16 @@ def _ours(name: str, seed: int, tol: float) -> tuple[float, list[Matrix], float]
     return seconds, job.as_theirs(jax.tree.map(np.asarray, result.x)), compiling
 
 
-def _pymanopt(name: str, seed: int, solver: str, tol: float) -> tuple[float, list[Matrix]]:
-    """The best of as many runs as fit in a second."""
+def _pymanopt(
+    name: str, seed: int, solver: str, autodiff: bool, tol: float
+) -> tuple[float, list[Matrix]]:
+    """The best of two runs, or of as many as fit in a second."""
     import pymanopt
 
     job, seconds = _job(name, seed), []
+    job = _by_autodiff(job) if autodiff else job
     limits = {"max_iterations": 10**6, "max_time": _SECONDS_ALLOWED, "min_step_size": 1e-16}
-    while sum(seconds) < 1:
+    while sum(seconds) < 1 or len(seconds) < 2:
         optimiser = getattr(pymanopt.optimizers, solver)(
             min_gradient_norm=tol, verbosity=0, **limits
         )
@@ -240,31 +281,38 @@ def _pymanopt(name: str, seed: int, solver: str, tol: float) -> tuple[float, lis
     return min(seconds), list(x) if several else [x]
 
 
+def _fastest_peer(
+    instance: tuple[str, int], autodiff: bool, tol: float, value: float
+) -> tuple[float, str]:
+    """The seconds of the faster solver, among those that reach `tol` and our `value`."""
+    finished = []
+    for solver in ("ConjugateGradient", "TrustRegions"):
+        seconds, point = in_a_new_process(_pymanopt, *instance, solver, autodiff, tol)
+        reached, norm = in_a_new_process(_checked, *instance, point)[1]
+        if norm <= 1.001 * tol and np.isclose(reached, value, rtol=1e-8, atol=0):
+            finished.append((seconds, solver))
+    return min(finished)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", default=list(JOBS))
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    solvers = "ConjugateGradient", "TrustRegions"
-    columns = [f"`{solver}`, s" for solver in solvers]
-    print_header("Job", "Ours, s", "Compile, s", *columns, "Lead", "Values differ by")
+    peers = "Pymanopt on the same cost, s", "Lead", "On NumPy derivatives, s", "Lead"
+    print_header("Job", "Ours, s", "Compile, s", *peers)
     for name in options.jobs:
         instance = name, options.seed
         tol = _REDUCTION * in_a_new_process(_checked, *instance)[0][1]
-        *own, compiling = in_a_new_process(_ours, *instance, tol)
-        runs = [own, *(in_a_new_process(_pymanopt, *instance, solver, tol) for solver in solvers)]
-        seconds, points = zip(*runs, strict=True)
-        values, norms = np.transpose(in_a_new_process(_checked, *instance, *points)[1:])
-        if not (arrived := norms <= 1.001 * tol)[0]:
-            raise RuntimeError(f"{name} ended at a gradient of {norms[0]:.3g}, above {tol:.3g}.")
-        cells = [
-            f"{s:.3g}{'' if ok else ', short of it'}"
-            for s, ok in zip(seconds, arrived, strict=True)
-        ]
-        # A solver that never arrives is timed only if none does.
-        best = min((1, 2), key=lambda index: (not arrived[index], seconds[index]))
-        lead, gap = seconds[best] / seconds[0], abs(values[best] / values[0] - 1)
-        print_row(name, cells[0], f"{compiling:.0f}", *cells[1:], f"{lead:.1f}", f"{gap:.0e}")
+        seconds, point, compiling = in_a_new_process(_ours, *instance, tol)
+        value, norm = in_a_new_process(_checked, *instance, point)[1]
+        if norm > 1.001 * tol:
+            raise RuntimeError(f"{name} ended at a gradient of {norm:.3g}, above {tol:.3g}.")
+        cells = []
+        for autodiff in (True, False):
+            theirs, solver = _fastest_peer(instance, autodiff, tol, value)
+            cells += f"{theirs:.3g}, `{solver}`", f"{theirs / seconds:.1f}"
+        print_row(name, f"{seconds:.3g}", f"{compiling:.0f}", *cells)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Runs the code of gallery.md, and saves each job's figure as the picture that follows it."""
+"""Runs the code of the pages of jobs, and saves each figure as the picture that follows it."""
 
 import io
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from PIL import Image
 
-PAGE = Path(__file__).with_name("gallery.md")
+DOCS = Path(__file__).parent
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^]]*\]\((\S+)\))?", re.MULTILINE | re.DOTALL)
 
 
@@ -21,8 +21,9 @@ def save(path: Path) -> None:
 if __name__ == "__main__":
     plt.switch_backend("agg")
     plt.rcParams.update({"figure.figsize": (5.2, 3.6), "font.size": 9, "axes.titlesize": 10})
-    names: dict[str, object] = {}
-    for code, picture in BLOCK.findall(PAGE.read_text()):
-        exec(code, names)
-        if picture:
-            save(PAGE.parent / picture)
+    for page in ("gallery.md", "least_squares.md"):
+        names: dict[str, object] = {}
+        for code, picture in BLOCK.findall((DOCS / page).read_text(encoding="utf-8")):
+            exec(code, names)
+            if picture:
+                save(DOCS / picture)

@@ -112,13 +112,13 @@ _EIGENPROBLEMS = Table(
     "arnt-eigenproblems",
     ("Table", "n", "p", "α"),
     _eigenproblems,
-    ((5, 2000, 30, 1000), (6, 5000, 10, 1000)),
+    ((5, 2000, 30, 1000), (6, 5000, 10, 1000), (7, 8000, 30, 10)),
 )
 _MOLECULES = Table(
     "arnt-molecules",
     ("System",),
     _molecules,
-    (("CO2",), ("C2H6",), ("HNCO",)),
+    (("H2O",), ("CO2",), ("C2H6",), ("HNCO",)),
     columns={"Energy, Ha": lowest(7)},
 )
 _CONDENSATES = Table(
@@ -132,7 +132,7 @@ _COMPLETIONS = Table(
     "arnt-completions",
     ("Table", "n", "k", "Samples to a degree of freedom"),
     _completions,
-    ((11, 1000, 10, 0.8), (13, 8000, 10, 0.1)),
+    ((11, 1000, 10, 0.8), (12, 4000, 20, 0.95), (13, 8000, 10, 0.1)),
 )
 TABLES = _CORRELATIONS, _EIGENPROBLEMS, _MOLECULES, _CONDENSATES, _COMPLETIONS
 jobs = jobs_of(*TABLES)

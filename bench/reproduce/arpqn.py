@@ -122,8 +122,15 @@ _COMPARISONS = Table(
     "arpqn-comparisons",
     ("Table", "n", "r", "μ"),
     _comparisons,
-    ((4, 128, 10, 0.1), (8, 2000, 5, 1)),
-    (2, 50),
+    (
+        (4, 128, 10, 0.1),
+        (5, 1024, 4, 0.1),
+        (6, 1024, 10, 0.25),
+        (7, 1000, 20, 1),
+        (8, 2000, 5, 1),
+        (9, 2000, 20, 1.25),
+    ),
+    (1, 50),
     {"F": lowest(3)},
 )
 TABLES = _PARAMETERS, _RETRACTIONS, _COMPARISONS

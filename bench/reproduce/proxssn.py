@@ -89,7 +89,7 @@ def write(runs: list[Run]) -> str:
         composite programs with strong prox-regularity*. It prints seconds, from MATLAB on another
         machine, so only the order within a row compares. It stops each method by a different rule;
         we hold all to a stationarity of 1e-6. "As printed" is `ProxSSN(as_printed=True)`, with t =
-        1/L since the printed t diverges.""",
+        1/L since the printed t diverges, and κ held at 1 since the paper gives no update.""",
         """**Tables 1 to 3**: oblique sparse PCA, simplex regression and nonnegative PCA. The paper
         prints one random instance. It does not define b in Table 2, so we draw a Gaussian unit
         vector; nor m in Table 3, so we take 100.""",
