@@ -32,10 +32,10 @@ def regression(seed: int, m: int, n: int) -> jm.Problem:
     return jm.problems.simplex_regression(a, b / np.linalg.norm(b), 0.01)
 
 
-def _as_printed(problem: jm.Problem, p: int, **options: object) -> Job:
+def _as_printed(problem: jm.Problem, p: int) -> Job:
     """With the paper's q = 20, and the damping that stands for its κ = 1."""
     solver = jm.ProxSSN(as_printed=True, slack_power=20, damping=p**0.5)
-    return Job(_PRINTED, problem, _TOL, solver, **options)
+    return Job(_PRINTED, problem, _TOL, solver)
 
 
 def _spheres(seed: int, table: int, m: int, n: int, p: int) -> Iterator[Job]:
@@ -57,7 +57,7 @@ def _condensates(seed: int, beta: float, omega: float, start: str) -> Iterator[J
     starts = {"a": None, "b": (1 + x + 1j * y) * np.exp(-harmonic(x, y))}
     options = {"start": starts[start], "preconditioner": None}
     problem = jm.problems.bose_einstein(quartic, beta, omega, _MESH, half_width, **options)
-    yield _as_printed(problem, 1, budget=1000)
+    yield _as_printed(problem, 1)
     yield Job("ProxSSN", problem, _TOL)
     yield Job("ProxGD", problem, _TOL, budget=1000)
     yield Job("ARNT", problem, _TOL)

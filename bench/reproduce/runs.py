@@ -54,6 +54,7 @@ NESTED_BUDGETS = {
     "TRQH": 500,
     "SCF": 100,
     "ProxSSN": 1000,
+    "ProxSSN as printed": 1000,
     "ALMSSN": 250,
     "ARPN": 100,
     "quasi-Newton ARPN": 100,
