@@ -47,6 +47,7 @@ TERMS = {
     "NuclearNorm": jm.NuclearNorm(1.0),
     "Composed": jm.Composed(jm.L1(1.0), lambda x: x),
 }
+VECTORS = "UnitModulus", "Positive", "Simplex", "PoincareBall", "Hyperboloid"
 JOINT = "L1", "NonNegative"
 
 
@@ -74,6 +75,8 @@ def promised(manifold, term):
     spheres = manifold in ("Euclidean", "Sphere", "Oblique")
     bounds = term in ("NonNegative", "Box")
     if manifold == "Grassmann" and term not in (None, "L21", "NuclearNorm", "Composed"):
+        return set()
+    if term == "NuclearNorm" and manifold in VECTORS:
         return set()
     proximal = spheres or (manifold == "Stiefel" and not bounds)
     proximal |= manifold == "Grassmann" and term in (None, "L21")

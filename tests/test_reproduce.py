@@ -178,7 +178,7 @@ def test_a_new_process_finds_a_solve_but_never_a_stale_one(folder, compilations)
     assert cache.solve(lowest_level([2, 3, 4], doubled), jm.GBB(), 1e-9, 100).value > 3.9
 
 
-def test_an_edit_to_the_sources_reruns_a_solve_only_if_its_program_changes(folder, monkeypatch):
+def test_an_edit_reruns_a_solve_only_if_its_program_changes(folder, monkeypatch, request):
     def after_edit(edit):
         cache = Cache(folder)
         cache._sources += edit
@@ -187,6 +187,7 @@ def test_an_edit_to_the_sources_reruns_a_solve_only_if_its_program_changes(folde
     assert after_edit("").seconds == after_edit("a comment").seconds
     monkeypatch.setattr(jm.GBB, "_step", lambda self, objective, state, context: state)
     jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)  # Later tests must not find the edited step traced.
     assert after_edit("a step that stays").status == "MAX_STEPS"
 
 
