@@ -35,6 +35,10 @@ bench: $(VENV)/extra-bench
 	$(BIN)/python -m bench.overheads
 	$(BIN)/python -m bench.programs
 	$(BIN)/python -m bench.nonsmooth
+	$(BIN)/python -m bench.gallery
+	$(BIN)/python -m bench.least_squares
+	$(BIN)/python -m bench.pose_graph
+	$(BIN)/python -m bench.products
 
 # It takes the JAX and the PyTorch that VENV holds, so install those for your device there first.
 bench-gpu: $(VENV)/extra-demo
