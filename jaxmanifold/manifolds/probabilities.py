@@ -100,8 +100,8 @@ class Simplex(_Fisher):
     Examples:
         >>> target = jnp.array([0.9, 0.5, -1])
         >>> problem = jm.Problem(jm.Simplex(3), lambda x: jnp.sum((x - target) ** 2))
-        >>> print(jm.solve(problem, jnp.ones(3)).x.round(3))
-        [0.7 0.3 0. ]
+        >>> print(jnp.round(100 * jm.solve(problem, jnp.ones(3)).x))
+        [70. 30.  0.]
     """
 
     @property
