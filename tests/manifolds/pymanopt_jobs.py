@@ -103,13 +103,18 @@ def pymanopt_value(name, job):
         manifold = pymanopt.manifolds.Product([pymanopt.manifolds.Sphere(n) for n in (3, 2)])
     else:
         manifold = getattr(pymanopt.manifolds, name)(*job.arguments)
+    if name == "UnitaryGroup":
+        # Pymanopt 2.2.1 projects without conjugating, so its solvers stall far from the minimum.
+        manifold.projection = lambda x, v: manifold.to_tangent_space(x, x.conj().T @ v)
 
     @pymanopt.function.jax(manifold)
     def cost(*point):
         return misfit(job.theirs(*point), job.target)
 
     np.random.seed(0)  # noqa: NPY002
-    optimizer = pymanopt.optimizers.ConjugateGradient(min_gradient_norm=1e-7, verbosity=0)
+    # Its ball has no transport, which conjugate gradients need.
+    method = "SteepestDescent" if name == "PoincareBall" else "ConjugateGradient"
+    optimizer = getattr(pymanopt.optimizers, method)(min_gradient_norm=1e-7, verbosity=0)
     return float(optimizer.run(pymanopt.Problem(manifold, cost)).cost)
 
 

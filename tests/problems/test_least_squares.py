@@ -219,7 +219,7 @@ def test_many_unknowns_in_their_own_units_with_and_without_a_preconditioner():
         assert result.converged
         assert "remainder.solver_state.past_steps" in result.state.to_arrays()
         np.testing.assert_allclose(result.x / units, np.cumsum(b), atol=1e-4)
-    assert helped.stats.inner_iterations < plain.stats.inner_iterations / 2
+    assert 2 * helped.stats.inner_iterations < plain.stats.inner_iterations
 
 
 @pytest.mark.slow
