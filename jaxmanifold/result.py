@@ -55,7 +55,7 @@ _MESSAGES = {
         "The cost or its gradient is NaN or infinite at the start, or at every step tried from "
         "the point returned; or a map or a constraint is. Check the data, and the domains of "
         "logarithms and square roots. The gradient of a norm at zero is NaN, even if the cost "
-        "masks that norm."
+        "masks that norm. In float32, data in large units can overflow: rescale it, or use float64."
     ),
     Status.BAD_START: (
         "The start cannot be projected onto the manifold: it is zero, rank-deficient or not "

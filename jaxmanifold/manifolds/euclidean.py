@@ -42,6 +42,11 @@ class Euclidean(Constrained):
     def _extent(self, x: Array) -> Array:
         return jnp.maximum(1, tree.norm(x))
 
+    def _ambient_norm(self, x: Array, gradient: Array) -> Array:
+        # Free entries come in raw units, where the squares can overflow.
+        peak = jnp.minimum(tree.largest_entry(gradient), 1 / tree.tiny(gradient))
+        return peak * tree.norm(tree.scale(1 / peak, gradient))
+
     # One constraint, 0 = 0, lets flat space share the proximal code.
 
     def _normal_part(self, x: Array, v: Array) -> Array:

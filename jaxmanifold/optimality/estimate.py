@@ -129,6 +129,9 @@ def estimate(
 
     # From here on a vector u stands for the step d·u.
     d = scales.balanced(respond, gradient, several, active)
+    # A factor whose curvature overflows gets the scale 0, which would hide its gradient.
+    unscaled = jax.tree.map(lambda g, d: jnp.where(d > 0, 0, g), norms(gradient), d)
+    hidden = _within(unscaled, noise) > 1
     gradient, noise, size = times(d, gradient), times(d, noise), over(size, d)
     # A free entry can be no more accurate than the rounding of those that it is coupled to allows.
     coupled = times(free, times(d, influence))
@@ -222,6 +225,7 @@ def estimate(
         lambda s, e, f: f * (s <= 30 * e) * unit_size * _DOUBT / 10, size, doubt, free
     )
     resolved = _within(doubt, larger(bound, larger(vanished, over(zero, d)))) <= 1
+    resolved &= ~hidden
 
     # Beyond a block, the step follows the last direction downhill to the radius.
     solution = tree.scale(unit, newton.solution)
@@ -244,7 +248,7 @@ def estimate(
     signal = _within(slopes, noise)
     sharpens = _within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
     return Estimate(
-        error=jnp.where(blocked, jnp.inf, error),
+        error=jnp.where(blocked | hidden, jnp.inf, error),
         near=near & ~saddle,
         resolved=resolved,
         blurred=(curving.least_curvature < 8 * widest) & (widest > 1e-8) & sharpens,

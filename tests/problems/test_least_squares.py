@@ -169,6 +169,27 @@ def test_many_fits_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("as_residuals", [True, False])
+def test_growth_in_large_units_is_fitted_in_float32_until_it_overflows(as_residuals):
+    years = np.arange(70, dtype=np.float32)
+
+    def residual(b, y):
+        return b[0] * jnp.exp(b[1] * years) - y
+
+    def cost(b, y):
+        return jnp.sum(residual(b, y) ** 2)
+
+    for size in (1e9, 1e12, 1e16, 1e17):
+        args = ((size * np.exp(0.016 * years)).astype(np.float32),)
+        make, function = (least_squares, residual) if as_residuals else (jm.Problem, cost)
+        for start in ([0.8 * size, 0.01], [0.04 * size, 0.05], [1, 0]):
+            result = jm.solve(make(jm.Euclidean(2), function, args), np.float32(start))
+            assert result.converged or size > 1e13
+            if result.converged:
+                np.testing.assert_allclose(result.x, [size, 0.016], rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_minimisers_with_a_singular_jacobian_converge():
     def residual(x, jennrich):
         i = np.arange(1.0, 11)

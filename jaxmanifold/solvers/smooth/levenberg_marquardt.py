@@ -12,6 +12,7 @@ from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.objective import Evaluation, Objective
+from jaxmanifold.optimality.certificate import careful_norm
 from jaxmanifold.optimality.jacobian import Chart, Jacobian
 from jaxmanifold.pytree import number, replace, static
 from jaxmanifold.solvers.base import Context
@@ -63,7 +64,7 @@ class LevenbergMarquardt(base.SmoothSolver[LevenbergMarquardtState], kw_only=Tru
     def _init(
         self, objective: Objective, start: Evaluation, context: Context
     ) -> LevenbergMarquardtState:
-        point = base.Point.of(objective, start)
+        point = _point(objective, start)
         zeros = Chart(objective.manifold, start.x, point.gradient).origin
         direct = self._is_direct(objective, start.x, zeros.size)
         fields = base.starting_at(point)
@@ -95,7 +96,8 @@ class LevenbergMarquardt(base.SmoothSolver[LevenbergMarquardtState], kw_only=Tru
 
         direction = chart.tangent(step.vector)
         slope = objective.manifold.inner(origin.x, origin.gradient, direction)
-        trial = base.trial_along(objective, origin, direction, 1.0)
+        end = objective.evaluate(objective.manifold.retract(origin.x, direction))
+        trial = base.trial_at(objective, origin, direction, _point(objective, end))
         noise = eps**0.75 * (value + tree.norm(jacobian.residual) * extent)
         change = change_in_value(Trial(origin, value, slope), trial, 1.0, noise)
         predicted = slope + step.curvature / 2
@@ -148,6 +150,12 @@ class LevenbergMarquardt(base.SmoothSolver[LevenbergMarquardtState], kw_only=Tru
             max_steps=self.max_inner_steps,
             active=context.active,
         )
+
+
+def _point(objective: Objective, at: Evaluation) -> base.Point:
+    """The gradient goes with the square of the data, so in raw units its own square overflows."""
+    gradient = objective.manifold.riemannian_gradient(at.x, at.gradient)
+    return base.Point(at, gradient, careful_norm(objective.manifold, at.x, gradient))
 
 
 def _residual(point: base.Point, settled: Array, context: Context) -> Array:
