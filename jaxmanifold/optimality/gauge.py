@@ -25,6 +25,9 @@ from jaxmanifold.regularizers.base import Regularizer
 from jaxmanifold.split import Blocks
 
 _ROW_PROBES = 8
+# Random signs undo the cancellation among the duals. A free entry may feel only two of them, which
+# still cancel in every other draw.
+_SIGN_DRAWS = 24
 # Probes are noisy, so scales within this factor of the typical one count as equal to it.
 _FACTOR_NOISE, _ROW_NOISE = 4.0, 1.7
 
@@ -79,10 +82,15 @@ def forces(objective: Splitting, at: Evaluation, y: Blocks) -> Tree:
     manifold, x = objective.manifold, at.x
     adjoint = objective.split.with_adjoint(lift(manifold, x))[1]
     like = manifold.riemannian_gradient(x, at.gradient)
-    # Random signs undo the cancellation among the duals.
-    pulls = at.gradient, adjoint(y), adjoint(times(y, scales.signs(y, 0)))
-    errors = (scales.projection_errors(manifold, x, pull, like) for pull in pulls)
-    return tree.scale(1 / tree.epsilon(x), functools.reduce(larger, errors))
+
+    def size(pull: Tree) -> Tree:
+        return scales.projection_errors(manifold, x, pull, like)
+
+    def draw(index: Array, largest: Tree) -> Tree:
+        return larger(largest, size(adjoint(times(y, scales.signs(y, index)))))
+
+    errors = control.fori_loop(_SIGN_DRAWS, draw, larger(size(at.gradient), size(adjoint(y))))
+    return tree.scale(1 / tree.epsilon(x), errors)
 
 
 def measured_gauge(objective: Splitting, x: Tree, y: Blocks, last: Gauge, active: Array) -> Gauge:

@@ -10,7 +10,7 @@ import jaxmanifold as jm
 from tests.split import models
 
 # The rest differ from these only in their data, and each compiles for seconds.
-QUICK = [models.robust_subspace, models.precision_matrix, models.communities]
+QUICK = [models.robust_subspace, models.precision_matrix, models.rank_and_spikes]
 
 
 def solved(model, seed, dtype=np.float64):
