@@ -21,7 +21,7 @@ from scipy.spatial.transform import Rotation
 from bench.instances import Matrix
 from bench.timing import in_a_new_process, print_header, print_row, timed
 
-_REDUCTION, _SECONDS_ALLOWED = 1e-6, 15
+_REDUCTION, _SECONDS_ALLOWED = 1e-6, 40
 
 # At a point: the value, and functions for the Euclidean gradient and the product with the Hessian.
 Local = tuple[float, Callable[[], list[Matrix]], Callable[..., list[Matrix]]]
@@ -264,13 +264,13 @@ def _ours(name: str, seed: int, tol: float) -> tuple[float, list[Matrix], float]
 def _pymanopt(
     name: str, seed: int, solver: str, autodiff: bool, tol: float
 ) -> tuple[float, list[Matrix]]:
-    """The best of two runs, or of as many as fit in a second."""
+    """The best of as many runs as fit in a second, and of at least two unless one is long."""
     import pymanopt
 
     job, seconds = _job(name, seed), []
     job = _by_autodiff(job) if autodiff else job
     limits = {"max_iterations": 10**6, "max_time": _SECONDS_ALLOWED, "min_step_size": 1e-16}
-    while sum(seconds) < 1 or len(seconds) < 2:
+    while sum(seconds) < (10 if len(seconds) < 2 else 1):
         optimiser = getattr(pymanopt.optimizers, solver)(
             min_gradient_norm=tol, verbosity=0, **limits
         )
@@ -283,7 +283,7 @@ def _pymanopt(
 
 def _fastest_peer(
     instance: tuple[str, int], autodiff: bool, tol: float, value: float
-) -> tuple[float, str]:
+) -> tuple[float, str] | None:
     """The seconds of the faster solver, among those that reach `tol` and our `value`."""
     finished = []
     for solver in ("ConjugateGradient", "TrustRegions"):
@@ -291,7 +291,7 @@ def _fastest_peer(
         reached, norm = in_a_new_process(_checked, *instance, point)[1]
         if norm <= 1.001 * tol and np.isclose(reached, value, rtol=1e-8, atol=0):
             finished.append((seconds, solver))
-    return min(finished)
+    return min(finished, default=None)
 
 
 def main() -> None:
@@ -310,8 +310,10 @@ def main() -> None:
             raise RuntimeError(f"{name} ended at a gradient of {norm:.3g}, above {tol:.3g}.")
         cells = []
         for autodiff in (True, False):
-            theirs, solver = _fastest_peer(instance, autodiff, tol, value)
-            cells += f"{theirs:.3g}, `{solver}`", f"{theirs / seconds:.1f}"
+            if peer := _fastest_peer(instance, autodiff, tol, value):
+                cells += f"{peer[0]:.3g}, `{peer[1]}`", f"{peer[0] / seconds:.1f}"
+            else:
+                cells += f"unsolved in {_SECONDS_ALLOWED}", ""
         print_row(name, f"{seconds:.3g}", f"{compiling:.0f}", *cells)
 
 
