@@ -107,8 +107,8 @@ class Product(Factorwise):
 
     Points and tangents have the structure of `manifolds`: those of
     `Product({"q": Stiefel(5, 2), "t": Euclidean(5)})` are dictionaries with the keys "q" and "t".
-    Some factors may be real and others complex. A smooth solve stacks like factors, so many of
-    them compile almost as fast as a `Power`.
+    Some factors may be real and others complex. A solve stacks like factors, so many of them
+    compile almost as fast as a `Power`.
 
     Args:
         manifolds: A tuple, list, dictionary or any other pytree of manifolds.

@@ -104,7 +104,7 @@ def _polar_jacobian(v: Array, factor: Array) -> tree.Operator:
 def into_domain(manifold: Any, regularizer: Regularizer, x: Array) -> Array:
     """For `x` on the manifold, a point nearby at which the term is finite: `x` itself if it is."""
     if manifold._offers(Packed):
-        return join(into_domain(*piece) for piece in manifold.pieces(regularizer, x))
+        return manifold.over_pieces(into_domain, regularizer, x)
     step = jnp.asarray(tree.epsilon(x), tree.real_dtype(x))
     if lacks_joint_prox(manifold, regularizer):
         inside = manifold.project(regularizer.prox(x, step))

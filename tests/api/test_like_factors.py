@@ -38,15 +38,18 @@ def operations(jaxpr):
     return sum(map(operations, subjaxprs(jaxpr)), found)
 
 
-def test_only_the_moves_in_and_out_of_a_stack_grow_with_its_length():
+@pytest.mark.parametrize(
+    ("case", "growth"), [("The cost stacks the leaves", 1.1), ("It stacks them, with `L1`", 1.2)]
+)
+def test_a_program_hardly_grows_with_the_length_of_a_stack(case, growth):
     def program(leaves):
-        problem = products.problem("The cost stacks the leaves", leaves)
+        problem = products.problem(case, leaves)
         return operations(
             jax.make_jaxpr(lambda key: jm.solve(problem, key=key))(jax.random.key(0)).jaxpr
         )
 
     few, many = program(10), program(100)
-    assert many.total() <= 1.1 * few.total()
+    assert many.total() <= growth * few.total()
     assert many["while"] == few["while"] > 0
 
 
@@ -94,6 +97,30 @@ def test_a_term_on_one_leaf_and_a_constraint_on_another():
     np.testing.assert_allclose(gathered(result.x, "shift"), expected, atol=1e-8)
     np.testing.assert_array_equal(result.x["joints"][2]["shift"] == 0, expected[2] == 0)
     np.testing.assert_allclose(result.multipliers.equalities, 2 * TARGETS[1], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_like_leaves_keep_their_own_terms_and_the_derivative_in_a_shared_weight():
+    """Each answer is the soft threshold of its target, normalised."""
+    targets = np.random.default_rng(1).normal(size=(10, 6))
+
+    def solved(weight):
+        terms = [jm.L1(weight)] * 4 + [jm.L1(0.5), None] + [jm.L1(np.linspace(0, 0.6, 6))] * 4
+        problem = jm.Problem(
+            jm.Product([jm.Sphere(6)] * 10),
+            lambda x: -jnp.sum(jnp.stack(x) * targets),
+            regularizer=terms,
+        )
+        return jnp.stack(jm.solve(problem, [np.ones(6)] * 10, tol=1e-10).x)
+
+    def expected(weight):
+        levels = [jnp.full(6, w) for w in [weight] * 4 + [0.5, 0.0]] + [np.linspace(0, 0.6, 6)] * 4
+        shrunk = np.sign(targets) * jnp.maximum(np.abs(targets) - jnp.stack(levels), 0)
+        return shrunk / jnp.linalg.norm(shrunk, axis=1, keepdims=True)
+
+    found, wanted = (jax.jvp(f, (0.3,), (1.0,)) for f in (solved, expected))
+    np.testing.assert_allclose(found, wanted, atol=1e-8)
+    np.testing.assert_array_equal(found[0] == 0, wanted[0] == 0)
 
 
 def test_real_and_complex_leaves_and_factored_ones_keep_their_kinds():
