@@ -139,7 +139,7 @@ def test_positive_entries_in_any_units_and_no_claim_at_zero():
     target = np.array([1e-6, 2, 3e6])
     result = nearest(jm.Positive(3), target, np.ones(3))
     assert result.converged
-    close(result.x / target, 1, 1e-3)
+    close(np.asarray(result.x) / target, 1, 1e-3)
     assert not nearest(jm.Positive(3), np.array([1.0, -2, 3]), np.ones(3)).converged
     result = nearest(jm.Positive(3), np.ones(3), [1e-30, 1, 1])
     assert not result.converged or np.allclose(result.x, 1, atol=1e-3)
@@ -168,7 +168,7 @@ def test_a_pose_in_any_unit_of_length():
         problem = jm.Problem(jm.SpecialEuclidean(3), misalignment, (source, source @ pose.T))
         result = jm.solve(problem, np.eye(4, dtype=single))
         assert result.converged
-        close((result.x - pose) / np.array([[1, 1, 1, unit]]), 0, 1e-4)
+        close((np.asarray(result.x) - pose) / np.array([[1, 1, 1, unit]]), 0, 1e-4)
 
 
 @pytest.mark.slow
@@ -184,7 +184,7 @@ def test_adam_on_a_product():
         BURES,
     )
     x, target = ([m.random_point(key, single) for m in factors] for key in jax.random.split(KEY))
-    optimizer = jm.optax.riemannian(optax.adam(optax.cosine_decay_schedule(0.05, 500)), [*factors])
+    optimizer = jm.optax.riemannian(optax.adam(optax.cosine_decay_schedule(0.05, 2000)), [*factors])
 
     def step(carry, _):
         x, state = carry
@@ -192,7 +192,7 @@ def test_adam_on_a_product():
         return (optax.apply_updates(x, updates), state), None
 
     with jax.numpy_dtype_promotion("standard"):
-        (x, _), _ = jax.lax.scan(step, (x, optimizer.init(x)), length=500)
+        (x, _), _ = jax.lax.scan(step, (x, optimizer.init(x)), length=2000)
     for found, expected in zip(x, target, strict=True):
         close(found, expected, 1e-3)
 
