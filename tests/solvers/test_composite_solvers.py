@@ -52,12 +52,17 @@ def test_compressed_modes(name):
 
 @pytest.mark.parametrize("name", WITH_VARIANTS)
 def test_sparse_pca(name):
-    problem = jm.problems.sparse_pca(oracle.standardised_gaussian(0, 40, 3000), 4, 2.0)
+    a = oracle.standardised_gaussian(0, 40, 3000)
+    problem = jm.problems.sparse_pca(a, 4, 2.0)
     result = jm.solve(problem, solver=WITH_VARIANTS[name], tol=5e-4)
     assert result.converged
-    assert result.value <= -68.2025377 + 2e-5
-    # ALMSSN's first subproblems carry it out of the start's basin; the others stay in it.
-    assert name == "ALMSSN" or result.value >= -68.2025377 - 2e-5
+    if name == "ALMSSN":
+        # Its first subproblems carry it out of the start's basin, to a higher or a lower minimum.
+        x = np.asarray(result.x)
+        assert oracle.least_residual(x, -2 * a.T @ (a @ x), 2.0) <= 5e-4
+        assert result.value < jm.solve(problem, max_steps=0).value
+    else:
+        assert result.value == pytest.approx(-68.2025377, abs=2e-5)
     assert np.mean(result.x == 0) == pytest.approx(0.517, abs=0.02)
 
 
