@@ -3,6 +3,7 @@
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import nbformat
 from nbclient import NotebookClient
@@ -12,13 +13,15 @@ from traitlets.config import Config
 def execute(path: Path) -> None:
     print(path.name, flush=True)
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(
-        notebook,
-        config=Config({"KernelManager": {"transport": "ipc"}}),  # So that no port is opened.
-        record_timing=False,
-        store_widget_state=False,
-        coalesce_streams=True,
-    ).execute()
+    # Sockets in files open no port. Kernels that start together would pick the same file names.
+    with TemporaryDirectory() as folder:
+        NotebookClient(
+            notebook,
+            config=Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}}),
+            record_timing=False,
+            store_widget_state=False,
+            coalesce_streams=True,
+        ).execute()
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if output.get("name") == "stderr":
