@@ -197,7 +197,8 @@ class _Leafwise(Regularizer):
         def product(term: Regularizer, v: Array, step: Array, dv: Array) -> Array:
             return term.prox_jacobian(v, step)(dv)
 
-        return lambda dv: join(self._map(product, v, step, dv))
+        # Linearising does once what depends on `v` alone, such as an SVD, and not in each product.
+        return jax.linearize(lambda dv: join(self._map(product, v, step, dv)), jnp.zeros_like(v))[1]
 
     def _nearest_subgradient(self, x: Array, target: Array) -> Array | None:
         pieces = self._each("_nearest_subgradient", x, target)
