@@ -110,6 +110,12 @@ def largest_entry(tree: Tree) -> Array:
     return functools.reduce(jnp.maximum, peaks)
 
 
+def careful_norm(tree: Tree, plain: Callable[[Tree], Array] = norm) -> Array:
+    """The `plain` norm of entries whose squares may vanish or overflow."""
+    peak = jnp.minimum(largest_entry(tree), 1 / tiny(tree))
+    return peak * plain(scale(1 / peak, tree))
+
+
 def all_finite(tree: Tree) -> Array:
     flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
     return functools.reduce(operator.and_, flags)

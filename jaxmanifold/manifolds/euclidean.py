@@ -44,8 +44,7 @@ class Euclidean(Constrained):
 
     def _ambient_norm(self, x: Array, gradient: Array) -> Array:
         # Free entries come in raw units, where the squares can overflow.
-        peak = jnp.minimum(tree.largest_entry(gradient), 1 / tree.tiny(gradient))
-        return peak * tree.norm(tree.scale(1 / peak, gradient))
+        return tree.careful_norm(gradient)
 
     # One constraint, 0 = 0, lets flat space share the proximal code.
 

@@ -44,5 +44,4 @@ def tangent_residual(manifold: Manifold, evaluation: Evaluation, subgradient: Ar
 
 def careful_norm(manifold: Manifold, x: Tree, v: Tree) -> Array:
     """The norm of a tangent whose squares may vanish or overflow; a false 0 would certify."""
-    peak = jnp.minimum(tree.largest_entry(v), 1 / tree.tiny(v))
-    return peak * manifold.norm(x, tree.scale(1 / peak, v))
+    return tree.careful_norm(v, lambda u: manifold.norm(x, u))

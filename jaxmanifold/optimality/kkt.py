@@ -56,13 +56,13 @@ class Errors(Struct):
         mismatch, size = tree.subtract(blocks, duals.z), gauge.size(manifold, x)
         normal = scales.projection_errors(manifold, x, at.gradient, gradient)
         force = scales.total(manifold, x, times(gauge.factors, normal)) / eps
-        force += _length(times(gauge.rows, duals.y))
-        magnitude = size + _length(over(blocks, gauge.rows))
+        force += tree.careful_norm(times(gauge.rows, duals.y))
+        magnitude = size + tree.careful_norm(over(blocks, gauge.rows))
         return Errors(
             dual=careful_norm(manifold, x, gradient),
-            primal=_length(mismatch),
+            primal=tree.careful_norm(mismatch),
             slope=careful_norm(manifold, x, times(gauge.factors, gradient)),
-            gap=_length(over(mismatch, gauge.rows)),
+            gap=tree.careful_norm(over(mismatch, gauge.rows)),
             size=size,
             force=force,
             # The penalty multiplies the rounding error of A(x) into the duals.
@@ -100,11 +100,6 @@ def in_units_of(tol: Array, excess: Array) -> Array:
 
 def _ratio(figure: Array, allowed: Array) -> Array:
     return figure / jnp.maximum(allowed, tree.tiny(figure) ** 0.5)
-
-
-def _length(blocks: Blocks) -> Array:
-    peak = tree.largest_entry(blocks)
-    return peak * tree.norm(tree.scale(1 / peak, blocks))
 
 
 def stiffening(objective: Splitting, argument: Blocks, steps: Blocks) -> Operator:
