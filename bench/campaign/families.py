@@ -12,61 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmanifold as jm
-
-Rng = np.random.Generator
-
-
-@dataclasses.dataclass(frozen=True)
-class Case:
-    """The cost is `scale·cost(x, *data) + offset`, and a term's weight is scaled alike."""
-
-    manifold: jm.Manifold
-    cost: Callable[..., Any]
-    data: tuple[Any, ...]
-    solution: Any
-    condition: float
-    # The parts of a point that no symmetry changes, in the units in which each is judged.
-    view: Callable[[Any], list[Any]] = lambda x: [x]
-    weight: Any = None
-    saddle: Any = None
-    unit: Any = 1.0  # of the point's entries
-    # A change in the data, and the change in `view` of the solution that it causes.
-    change: tuple[Any, ...] = ()
-    motion: list[Any] | None = None
-    # From the norms of the differences in `view` to the distance on the manifold.
-    distance: Callable[[Any], float] | None = None
-
-
-def orthogonal(rng: Rng, n: int) -> np.ndarray:
-    q, r = np.linalg.qr(rng.standard_normal((n, n)))
-    q = q * np.sign(np.diag(r))
-    return q * np.append(np.ones(n - 1), np.linalg.det(q))
-
-
-def skew(rng: Rng, n: int) -> np.ndarray:
-    a = rng.standard_normal((n, n)) / n**0.5
-    return a - a.T
-
-
-def spectrum(rng: Rng, n: int, condition: float) -> np.ndarray:
-    """From 1/condition to 1: spread evenly on a log scale, or with one value far below the rest."""
-    if rng.random() < 0.5:
-        return np.geomspace(1 / condition, 1, n)
-    return np.append(1 / condition, np.linspace(max(0.1, 1 / condition), 1, n - 1))
-
-
-def definite(rng: Rng, n: int, condition: float) -> np.ndarray:
-    q = orthogonal(rng, n)
-    return q * spectrum(rng, n, condition) @ q.T
-
-
-def units(rng: Rng, n: int) -> np.ndarray:
-    """All 1, all alike, or each its own."""
-    return 10 ** (rng.uniform(-6, 6, rng.choice([1, n])) * (rng.random() < 0.7)) * np.ones(n)
-
-
-def away_from_zero(rng: Rng, n: int) -> np.ndarray:
-    return rng.choice([-1, 1], n) * rng.uniform(0.5, 2, n)
+from bench.campaign import planted
+from bench.campaign.case import (
+    Case,
+    Rng,
+    away_from_zero,
+    definite,
+    orthogonal,
+    skew,
+    spectrum,
+    units,
+)
 
 
 def bowl(x: Any, a: Any, centre: Any, slope: Any, unit: Any) -> Any:
@@ -97,6 +53,31 @@ def quadratic(n: int, sparse: bool, rng: Rng, condition: float) -> Case:
         motion=[motion],
         distance=lambda x: np.linalg.norm(x - centre * unit),
     )
+
+
+def turned_bowl(x: Any, turn: Any, *flat: Any) -> Any:
+    return bowl(turn @ x, *flat)
+
+
+def sparse_image(rng: Rng, condition: float) -> Case:
+    """A sparse quadratic in the coordinates turn·x."""
+    flat, turn, unit = quadratic(8, True, rng, condition), orthogonal(rng, 8), units(rng, 1)[0]
+    turn, solution = flat.unit[:, None] * turn / unit, unit * turn.T @ flat.view(flat.solution)[0]
+    return dataclasses.replace(
+        flat,
+        cost=turned_bowl,
+        image=turned,
+        data=(turn, *flat.data),
+        solution=solution,
+        view=lambda x: flat.view(turn @ x),
+        unit=unit,
+        change=(0 * turn, *flat.change),
+        distance=lambda x: np.linalg.norm(x - solution),
+    )
+
+
+def turned(x: Any, turn: Any, *_: Any) -> Any:
+    return turn @ x
 
 
 def trace(x: Any, a: Any) -> Any:
@@ -132,6 +113,33 @@ def eigenspace(manifold: Any, rng: Rng, condition: float) -> Case:
         change=(root.T @ (turn @ a - a @ turn) @ root,),
         motion=[turn @ projector(best) - projector(best) @ turn],
         distance=lambda x: np.linalg.norm(projector(root @ x) - projector(best)) / 2**0.5,
+    )
+
+
+def turned_trace(x: Any, _: Any, a: Any) -> Any:
+    return trace(x, a)
+
+
+def constrained_eigenvector(rng: Rng, condition: float) -> Case:
+    """Two equalities, in units of their own, keep the point from the lowest eigenvectors."""
+    inner, q = eigenspace(jm.Sphere(6), rng, condition), orthogonal(rng, 8)
+    normals, basis = q[:, :2], q[:, 2:]
+    coupling = 0.3 * normals @ rng.standard_normal((2, 6)) @ basis.T
+    a = basis @ inner.data[0] @ basis.T + coupling + coupling.T - normals @ normals.T
+    return Case(
+        jm.Sphere(8),
+        turned_trace,
+        (units(rng, 2)[:, None] * normals.T, a),
+        basis @ inner.solution,
+        2 * inner.condition,
+        view=lambda x: [projector(x)],
+        saddle=basis @ inner.saddle,
+        change=(0 * normals.T, basis @ inner.change[0] @ basis.T),
+        motion=[basis @ inner.motion[0] @ basis.T],
+        distance=lambda x: (
+            np.linalg.norm(projector(x) - projector(basis @ inner.solution)) / 2**0.5
+        ),
+        equalities=turned,
     )
 
 
@@ -241,12 +249,12 @@ def likelihood(x: Any, c: Any) -> Any:
     return jnp.vdot(c, x) - jnp.linalg.slogdet(x)[1]
 
 
-def precision(rng: Rng, condition: float) -> Case:
+def precision(metric: str, rng: Rng, condition: float) -> Case:
     unit = units(rng, 1)[0]
     c, change = definite(rng, 3, condition) / unit, definite(rng, 3, 2.0)
     root = np.linalg.cholesky(c)
     return Case(
-        jm.SPD(3),
+        jm.SPD(3, metric=metric),
         likelihood,
         (c,),
         np.linalg.inv(c),
@@ -255,7 +263,7 @@ def precision(rng: Rng, condition: float) -> Case:
         unit=unit,
         change=(root @ change @ root.T,),
         motion=[-change],
-        distance=lambda x: np.linalg.norm(np.log(np.linalg.eigvalsh(root.T @ x @ root))),
+        distance=lambda x: planted.SPD_DISTANCES[metric](x, np.linalg.inv(c)),
     )
 
 
@@ -344,9 +352,13 @@ FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
     "Power": functools.partial(several_spheres, True),
     "Product": mixed,
     "SpecialOrthogonal": rotation,
-    "SPD": precision,
+    "SPD": functools.partial(precision, "affine-invariant"),
+    "SPD, log-Euclidean": functools.partial(precision, "log-euclidean"),
     "FixedRank": low_rank,
     "Curve fits": curve_fit,
+    "Euclidean with Composed": sparse_image,
+    "Sphere with equalities": constrained_eigenvector,
+    **planted.FAMILIES,
 }
 # Other minima exist here, so these start in the planted one's basin.
-STARTED_NEARBY = ("Stiefel with L1", "Curve fits")
+STARTED_NEARBY = ("Stiefel with L1", "Curve fits", "Hyperboloid", "UnitModulus", "SpecialEuclidean")

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 import jaxmanifold as jm
-from bench.campaign.families import FAMILIES, STARTED_NEARBY, Case, Rng
+from bench.campaign.case import Case, Rng
+from bench.campaign.families import FAMILIES, STARTED_NEARBY
 
 MAX_STEPS = 5000
 
@@ -48,12 +49,23 @@ class Outcome:
 
 def _problem(case: Case, data: Any, scale: Any, offset: Any) -> jm.Problem:
     term = None if case.weight is None else jm.L1(scale * case.weight)
-    return jm.Problem(case.manifold, _scaled(case.cost), (scale, offset, *data), regularizer=term)
+    return jm.Problem(
+        case.manifold,
+        _scaled(case.cost),
+        (scale, offset, *data),
+        regularizer=jm.Composed(term, _unscaled(case.image)) if case.image else term,
+        equalities=case.equalities and _unscaled(case.equalities),
+    )
 
 
 @functools.cache
 def _scaled(cost: Any) -> Any:
     return lambda x, scale, offset, *data: scale * cost(x, *data) + offset
+
+
+@functools.cache
+def _unscaled(function: Any) -> Any:
+    return lambda x, _scale, _offset, *data: function(x, *data)
 
 
 def _jittered(rng: Rng, point: Any, unit: Any, size: float, symmetric: bool = False) -> Any:
@@ -68,6 +80,9 @@ def _jittered(rng: Rng, point: Any, unit: Any, size: float, symmetric: bool = Fa
 
 
 def _start(rng: Rng, family: str, case: Case) -> tuple[str, Any]:
+    if case.scatter is not None:
+        kind = "nearby" if family in STARTED_NEARBY else rng.choice(["random", "wrong size"])
+        return kind, case.scatter(rng, {"nearby": 0.2, "random": 1, "wrong size": 3}[kind])
     if family in STARTED_NEARBY:
         factors = np.exp(rng.uniform(-0.5, 0.5, case.solution.shape))
         return "nearby", _jittered(rng, case.solution * factors, case.unit, 0.05)
@@ -77,9 +92,15 @@ def _start(rng: Rng, family: str, case: Case) -> tuple[str, Any]:
             rng, case.saddle, case.unit, rng.choice([0, 10 ** rng.uniform(-9, -3)])
         )
     size = 1.0 if kind == "random" else 10 ** rng.uniform(-4, 4)
-    if family == "SPD":
+    if isinstance(case.manifold, jm.SPD):
         return kind, size * case.unit * _jittered(rng, np.eye(3), 1.0, 0.3, symmetric=True)
     return kind, _jittered(rng, jax.tree.map(np.zeros_like, case.solution), case.unit, size)
+
+
+def _near(rng: Rng, case: Case, size: float) -> Any:
+    if case.scatter is not None:
+        return case.scatter(rng, size)
+    return _jittered(rng, case.solution, case.unit, size, isinstance(case.manifold, jm.SPD))
 
 
 def _gap(found: list[Any], expected: list[Any], floor: float = 0.0) -> float:
@@ -106,12 +127,7 @@ def trial(family: str, dtype: str, seed: int, *, differentiate: bool = True) -> 
     offset = scale * rng.choice([0, rng.choice([-1, 1]) * 10 ** rng.uniform(0, 8)])
     kind, x0 = _start(rng, family, case)
 
-    def rounded(values: Any) -> Any:
-        return jax.tree.map(lambda value: np.asarray(value, dtype), values)
-
-    def exact(values: Any) -> Any:
-        return jax.tree.map(lambda value: np.asarray(value, np.float64), values)
-
+    rounded, exact = (functools.partial(_cast, precision) for precision in (dtype, "float64"))
     problem, x0 = _problem(case, *rounded((case.data, scale, offset))), rounded(x0)
     result = jm.solve(problem, x0, max_steps=MAX_STEPS)
     seen, allowed = case.view(exact(result.x)), max(0.01, 10 * eps * case.condition)
@@ -131,11 +147,15 @@ def trial(family: str, dtype: str, seed: int, *, differentiate: bool = True) -> 
     # The distance must be well above what rounding the data does to the minimiser.
     if (least := max(1e-7, 100 * eps * case.condition)) < 0.01:
         size = np.exp(rng.uniform(np.log(least), np.log(0.03)))
-        near = _jittered(rng, case.solution, case.unit, size, symmetric=family == "SPD")
-        near = rounded(case.manifold.project(near))
+        near = rounded(case.manifold.project(_near(rng, case, size)))
         ratio = float(jm.estimate_error(problem, near)) / case.distance(exact(near))
         outcome = dataclasses.replace(outcome, estimate_ratio=ratio)
     return outcome
+
+
+def _cast(dtype: str, values: Any) -> Any:
+    wide = np.result_type(dtype, np.complex64)
+    return jax.tree.map(lambda v: np.asarray(v, wide if np.iscomplexobj(v) else dtype), values)
 
 
 def _size(values: Any) -> float:

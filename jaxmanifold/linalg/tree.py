@@ -112,7 +112,9 @@ def largest_entry(tree: Tree) -> Array:
 
 def careful_norm(tree: Tree, plain: Callable[[Tree], Array] = norm) -> Array:
     """The `plain` norm of entries whose squares may vanish or overflow."""
-    peak = jnp.minimum(largest_entry(tree), 1 / tiny(tree))
+    peak = largest_entry(tree)
+    # For constant zeros, XLA would square 1/peak first, and multiply them by infinity.
+    peak = jnp.where(peak > tiny(tree), jnp.minimum(peak, 1 / tiny(tree)), 1)
     return peak * plain(scale(1 / peak, tree))
 
 

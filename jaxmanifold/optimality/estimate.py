@@ -225,7 +225,7 @@ def estimate(
         lambda s, e, f: f * (s <= 30 * e) * unit_size * _DOUBT / 10, size, doubt, free
     )
     resolved = _within(doubt, larger(bound, larger(vanished, over(zero, d)))) <= 1
-    resolved &= ~hidden
+    resolved &= ~hidden & ~jnp.isnan(curving.least_curvature)
 
     # Beyond a block, the step follows the last direction downhill to the radius.
     solution = tree.scale(unit, newton.solution)

@@ -133,10 +133,12 @@ def _factors(
     def probe(index: Any) -> Tree:
         return scales.probe(manifold, x, like, functools.partial(manifold.to_tangent, x), index)
 
-    def stiffness(_: Any, leaf: int | None, slope: Array, a: Array, swing: Array) -> Array:
+    def stiffness(term: Any, leaf: int | None, slope: Array, a: Array, swing: Array) -> Array:
         """A kink of a map turns the slope round within the range that the map sweeps."""
         spread = jnp.sum(jnp.abs(slope) * (jnp.abs(a) + jnp.abs(swing)))
-        return (leaf is None) * safe_divide(tree.inner(slope, slope), spread)
+        # Each row has its own, since rows may differ in their units.
+        own = jnp.abs(jnp.where(slope == 0, _slope(term, a + swing), slope))
+        return (leaf is None) * own * safe_divide(own * jnp.sum(slope != 0, dtype=own.dtype), spread)
 
     slopes = split.each(_slope, blocks)
     stiff = split.each(stiffness, split.leaves, slopes, blocks, push(times(sizes, probe(0))))
