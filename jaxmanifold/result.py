@@ -77,7 +77,8 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The cost seems unbounded below, or to near its least value only at infinity: the point "
-        "ran off. Check the signs and the data, or add a penalty."
+        "ran off. Check the signs and the data, or add a penalty. In float32, entries beyond 1e15 "
+        "count as infinite: if the answer is that large, rescale it, or use float64."
     ),
     Status.INFEASIBLE: (
         "No point that meets the constraints and bounds was found: x violates them least among "

@@ -131,7 +131,7 @@ class _System:
         """The (u, w) with Hess·u + A′*·before(w) and after(A′u) − t·J·w equal to `rhs`, or NaN.
 
         Errors in the solution leave a trace of `rhs` along any symmetry. So the residual need only
-        fall to that trace, and a second stage counts only if it finds none.
+        fall to that trace, and each later stage counts only if it finds none.
         """
         steps, gauge, quality = self._point.steps, self._point.duals.gauge, self._quality
         units, eps = gauge.factors, tree.epsilon(steps)
@@ -152,7 +152,7 @@ class _System:
                 units, tree.add(self.hessian(v), self.pull(over(self.held(self.push(v)), steps)))
             )
 
-        def corrected(last: _Round, goal: Array, active: Array) -> _Round:
+        def corrected(last: _Round, goal: Array, gain: Array, active: Array) -> _Round:
             first, second = last.residual
             force = self.project(
                 times(units, tree.add(first, self.pull(before(over(second, steps)))))
@@ -160,7 +160,7 @@ class _System:
             krylov = conjugate_gradient(
                 stiff,
                 force,
-                precondition=self.project,
+                project=self.project,
                 inner=self.inner,
                 tolerance=jnp.maximum(0.3 * goal, 1e-3 * last.size + 10 * eps * norm(force)),
                 radius=norm(force) / (5 * quality.error),
@@ -176,30 +176,37 @@ class _System:
                 tree.subtract(after(self.push(u)), times(steps, self.jacobian(w))),
             )
             residual = tree.subtract(rhs, image)
-            rounding = 10 * eps * self._point.duals.penalty * norm(over(u, units))
+            rounding = gain * eps * norm(over(u, units))
             now = size(residual)
             stuck = ~(now < 0.97 * last.size) & (last.count > 0)
-            return _Round(solution, residual, now, now <= goal + rounding, stuck, last.count + 1)
+            # Too weak a penalty turns a flat direction negative, and a symmetry never is.
+            bent = last.bent | (krylov.least_curvature < -5 * quality.error)
+            met = now <= goal + rounding
+            return _Round(solution, residual, now, met, stuck, bent, last.count + 1)
 
         scale = size(rhs)
 
-        def stage(start: _Round, share: Array) -> tuple[_Round, None]:
-            goal = share * jnp.minimum(10 * quality.error, 0.01) * scale + 30 * eps * (
-                scale + source
-            )
-            wanted = quality.converged & ((share == 1) | start.met)
+        trace = jnp.minimum(10 * quality.error, 0.01) * scale + 30 * eps * (scale + source)
+
+        def stage(start: _Round, depth: Array) -> tuple[_Round, None]:
+            goal = trace * (eps * scale / trace) ** depth
+            wanted = quality.converged & ((depth == 0) | start.met)
+            # The penalty magnifies the rounding of a long correction, which short ones then mend.
+            gain = jnp.where(depth == 0, 10 * self._point.duals.penalty, 1)
 
             def unfinished(last: _Round) -> Array:
                 return wanted & ~last.met & ~last.stuck & (last.count < _MAX_ROUNDS)
 
             first = replace(start, met=start.size <= goal, count=jnp.int32(0))
-            end = control.while_loop(unfinished, lambda r: corrected(r, goal, unfinished(r)), first)
-            return tree.where(wanted & end.met, end, start), None
+            end = control.while_loop(
+                unfinished, lambda last: corrected(last, goal, gain, unfinished(last)), first
+            )
+            return replace(tree.where(wanted & end.met, end, start), bent=end.bent), None
 
         no = jnp.bool_(False)
-        start = _Round(tree.zeros_like(rhs), rhs, scale, no, no, jnp.int32(0))
-        end = control.scan(stage, start, jnp.array([1, 1e-3], scale.dtype))[0]
-        return tree.scale(jnp.where(end.met, peak, jnp.nan), end.solution)
+        start = _Round(tree.zeros_like(rhs), rhs, scale, no, no, no, jnp.int32(0))
+        end = control.scan(stage, start, jnp.array([0, 0.01, 0.4, 0.7, 1], scale.dtype))[0]
+        return tree.scale(jnp.where(end.met & ~end.bent, peak, jnp.nan), end.solution)
 
 
 class _Round(Struct):
@@ -208,6 +215,7 @@ class _Round(Struct):
     size: Array
     met: Array
     stuck: Array
+    bent: Array
     count: Array
 
 

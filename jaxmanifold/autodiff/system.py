@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmanifold.autodiff.closures import without_derivatives
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.singular import least_norm_solution
@@ -26,9 +27,14 @@ class Quality(Struct):
     curvature: Array
 
 
-# Factors whose scales lie closer than this are left alike, so that the shortest solution of a
-# singular system is the shortest in the caller's own metric.
+# In a singular system, factors whose scales lie closer than this are left alike, so that its
+# shortest solution is the shortest in the caller's own metric.
 _LEAST_SPREAD = {"float32": 10, "float64": 1000}
+
+
+class _Units(Struct):
+    d: Tree
+    accuracy: Array  # of the system in these units
 
 
 class NewtonSystem:
@@ -41,31 +47,32 @@ class NewtonSystem:
         uniform = scales.filled(
             jnp.where(quality.curvature > 0, quality.curvature, 1) ** -0.5, residual
         )
-        accuracy = safe_divide(quality.error, quality.curvature, 1.0)
+        alike = _Units(uniform, safe_divide(quality.error, quality.curvature, 1.0))
 
         def respond(d: Tree, index: Array) -> Tree:
             probe = scales.probe(manifold, x, residual, hessian.reduce, index)
             return scales.norms(manifold, x, hessian.product(times(d, probe)))
 
-        def balance() -> tuple[Tree, Array]:
+        def balance() -> tuple[_Units, Array]:
             d = scales.balanced(respond, residual, True, quality.converged)
             largest = tree.largest_entry(d)
             d = jax.tree.map(lambda leaf: jnp.where(leaf > 0, leaf, largest), d)
-            spread = scales.spread(d)
-            uneven = (spread > _LEAST_SPREAD[tree.real_dtype(x).name]) & jnp.isfinite(spread)
+            spread, accuracy = scales.spread(d), alike.accuracy
             # Entries in units of their own have no common curvature to judge the residual by.
             own = jnp.fmin(accuracy, _inaccuracy(manifold, x, residual, d)) if free else accuracy
-            return tree.where(uneven, (d, own), (uniform, accuracy))
+            close = spread <= _LEAST_SPREAD[tree.real_dtype(x).name]
+            return tree.where(jnp.isfinite(spread), _Units(d, own), alike), close
 
         several, free = scales.kinds(manifold, x)
-        self._d, self._accuracy = without_derivatives(balance) if several else (uniform, accuracy)
+        self._alike = alike
+        self._units, self._close = without_derivatives(balance) if several else (alike, False)
 
     def solve(self, rhs: Tree, source: Tree, size: Callable[[Tree], Array]) -> Tree:
         """The shortest y with hessian(y) = rhs.
 
         `rhs` was projected out of `source`, so `size(source)` tells which part of it is rounding.
         """
-        hessian, compliance = self._hessian, times(self._d, self._d)
+        hessian, compliance = self._hessian, times(self._units.d, self._units.d)
 
         # Off the subspace it acts as 1/d², which makes it invertible, as second derivatives need.
         def extended(pair: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
@@ -98,23 +105,37 @@ class NewtonSystem:
         return tree.norm(covector) * jnp.nan_to_num(stretch)
 
     def _invert(self, rhs: Tree, source_size: Array) -> Tree:
-        hessian, d, quality, eps = self._hessian, self._d, self._quality, tree.epsilon(rhs)
+        """Balanced units come first, since only they resolve a flat direction of a light factor."""
+
+        def attempt(carry: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
+            _, wanted, first = carry
+            units = tree.where(first, self._units, self._alike)
+            solution, regular = self._invert_in(units, rhs, source_size, wanted)
+            return solution, first & ~regular & self._close, jnp.bool_(False)
+
+        start = tree.scale(jnp.nan, rhs), self._quality.converged, jnp.bool_(True)
+        return control.while_loop(lambda carry: carry[1], attempt, start)[0]
+
+    def _invert_in(
+        self, units: _Units, rhs: Tree, source_size: Array, active: Array
+    ) -> tuple[Tree, Array]:
+        hessian, d, eps = self._hessian, units.d, tree.epsilon(rhs)
         peak = tree.largest_entry(rhs)
         rhs = tree.scale(1 / peak, rhs)
-        solution = least_norm_solution(
+        solution, regular = least_norm_solution(
             lambda u: times(d, hessian.product(times(d, u))),
             times(d, rhs),
             inner=hessian.inner,
             project=hessian.project,
-            accuracy=jnp.fmax(self._accuracy, 16 * eps),
+            accuracy=jnp.fmax(units.accuracy, 16 * eps),
             # Along a symmetry the curvature is up to about stationarity/size.
-            zero_eigenvalue=5 * self._accuracy,
+            zero_eigenvalue=5 * units.accuracy,
             noise=16 * eps * safe_divide(source_size / peak, jnp.sqrt(hessian.inner(rhs, rhs))),
             # In rounded arithmetic, an ill-conditioned system takes many times its dimension.
             max_steps=min(100 + 100 * tree.size(rhs), 100_000),
-            active=quality.converged,
+            active=active,
         )
-        return tree.scale(peak, times(d, solution))
+        return tree.scale(peak, times(d, solution)), regular
 
 
 def _inaccuracy(manifold: Manifold, x: Tree, residual: Tree, d: Tree) -> Array:

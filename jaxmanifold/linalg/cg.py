@@ -41,6 +41,7 @@ def conjugate_gradient(
     tolerance: ArrayLike,
     max_steps: ArrayLike,
     precondition: Operator = lambda v: v,
+    project: Operator = lambda v: v,
     inner: Callable[[Tree, Tree], Array] = tree.inner,
     radius: ArrayLike = jnp.inf,
     min_curvature: ArrayLike = 0.0,
@@ -48,7 +49,11 @@ def conjugate_gradient(
     watch_until: ArrayLike = 0.0,
     active: Array | bool = True,
 ) -> Krylov:
-    """Iterate from zero until ‖rhs − operator(x)‖ ≤ `tolerance`, or the way is blocked."""
+    """Iterate from zero until ‖rhs − operator(x)‖ ≤ `tolerance`, or the way is blocked.
+
+    For a system on a subspace, `project` drops what rounding leaves outside it. Beside a small
+    residual, that part would pass for curvature.
+    """
 
     size = residual_size or (lambda residual: jnp.sqrt(inner(residual, residual)))
 
@@ -70,7 +75,7 @@ def conjugate_gradient(
         def move(vector: Tree, length: Array, along: Tree) -> Tree:
             return tree.where(blocked, vector, tree.add_scaled(vector, length, along))
 
-        residual = move(last.residual, -alpha, image)
+        residual = project(move(last.residual, -alpha, image))
         watching = last.watching & (last.residual_norm > watch_until)
         least = jnp.minimum(last.least_curvature, curvature / inner(direction, direction))
         return Krylov(
@@ -94,6 +99,7 @@ def conjugate_gradient(
         return active & ~last.blocked & (last.residual_norm > tolerance) & (last.steps < max_steps)
 
     zero, origin = jnp.zeros((), tree.real_dtype(rhs)), tree.zeros_like(rhs)
+    rhs = project(rhs)
     start = Krylov(
         solution=origin,
         residual=rhs,

@@ -26,8 +26,10 @@ def least_norm_solution(
     noise: Array,
     max_steps: int,
     active: Array,
-) -> Tree:
+) -> tuple[Tree, Array]:
     """The shortest y with operator(y) = rhs in the range of `project`, or NaN if there is none.
+
+    With it comes whether the system showed no sign of being singular.
 
     `noise` is the share of `rhs` that may be rounding. Errors of relative size `accuracy` leave a
     trace of `rhs` in the null space, and CG diverges once it reaches that trace. So it runs in
@@ -49,12 +51,10 @@ def least_norm_solution(
         share = jnp.minimum(accuracy ** jnp.minimum(power, 1), 0.01) + noise
         beyond = jnp.select([stage < _STAGES, stage == _STAGES], [1, 0.2], 1e-3).astype(size.dtype)
         tolerance = beyond * share * size
-        # Against a small residual, the normal part that rounding left would pass for curvature.
-        residual = project(residual)
         krylov = conjugate_gradient(
             operator,
             residual,
-            precondition=project,
+            project=project,
             inner=inner,
             tolerance=tolerance,
             radius=jnp.sqrt(inner(residual, residual)) / zero_eigenvalue,
@@ -69,4 +69,4 @@ def least_norm_solution(
 
     start = (tree.zeros_like(rhs), rhs, jnp.int32(0), jnp.bool_(False))
     solution, _, stages, _ = control.while_loop(unfinished, refine, start)
-    return tree.scale(jnp.where(stages > 0, unit, jnp.nan), solution)
+    return tree.scale(jnp.where(stages > 0, unit, jnp.nan), solution), stages == _STAGES + 2

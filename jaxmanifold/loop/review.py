@@ -93,7 +93,8 @@ def _options(task: Task, run: Run) -> Options:
     if (duals := run.report.duals) is None:
         return options
     least_noise, least_size = kkt.floors(task.objective, run.report.evaluation.x, duals)
-    return replace(options, least_noise=least_noise, least_size=least_size)
+    penalty = jnp.maximum(duals.penalty, 1)
+    return replace(options, least_noise=least_noise, least_size=least_size, penalty=penalty)
 
 
 def step(task: Task, run: Run, found: Estimate) -> Run:

@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
@@ -34,13 +35,15 @@ from jaxmanifold.pytree import Struct
 # Up to this many entries, conjugate gradients can afford to run to their end.
 SMALL = 64
 # Near a minimiser the Newton step, and the balanced gradient, are these shares of a factor's size.
-_NEAR = {"float32": (1e-3, 1e-4), "float64": (1e-6, 1e-8)}
+# The step has one for a look in full, and one for a large problem.
+_NEAR = {"float32": (1e-4, 1e-3, 1e-4), "float64": (1e-6, 1e-4, 1e-8)}
 # The share by which rounding may leave it in doubt. The true error can be five times the estimate.
 _DOUBT = 1.8e-3
 # Along a symmetry the curvature is not 0 but up to about gradient/size, of either sign.
-_SYMMETRY_MARGIN = 2.0
+_SYMMETRY_MARGIN = 1.5
 # The second run goes this far below the shift, to meet directions in which z has little weight.
-_DEPTH = 100
+# A small problem can afford to go on until rounding alone has given weight to them all.
+_DEPTH, _FURTHER = 100, 300
 _FRESH_DRAW = 1000  # of a probe that the balancing has not used
 
 
@@ -56,6 +59,8 @@ class Options(Struct):
     # floors on the gradient's rounding error and on the size that errors are judged by.
     least_noise: Tree = None
     least_size: Tree = None
+    # Its penalty sets the scale of the curvature, but adds no rounding along the constraints.
+    penalty: ArrayLike = 1.0
 
 
 class Estimate(Struct):
@@ -142,18 +147,19 @@ def estimate(
     at_rounding = _within(slopes, floor) <= 1
 
     # Along a symmetry the curvature is up to gradient/size, of either sign. A shift outweighs it.
-    overall = jnp.minimum(safe_divide(slope + total(noise), extent), 1e-4) + 2 * accuracy
-    shift = jax.tree.map(lambda b, d, f: overall + (1 - f) * b * d * d, bending, d, free)
-    shift = tree.scale(_SYMMETRY_MARGIN, shift)
+    overall = jnp.minimum(safe_divide(slope + total(noise), extent), 1e-4)
+    overall += 2 * accuracy / options.penalty
+    own = jax.tree.map(lambda b, d, f: (1 - f) * b * d * d, bending, d, free)
+    shift = jax.tree.map(lambda own: _SYMMETRY_MARGIN * jnp.maximum(own, overall), own)
 
     # With no size to go by, a step may be as long as the slope, or as would cancel the cost.
     reach = total(size) / 4
     for fallback in (slope, jnp.sqrt(jnp.abs(report.value)), total(over(free, d))):
         reach = jnp.where(reach > 0, reach, fallback)
     radius = jnp.where(jnp.isinf(options.radius), reach, options.radius)
-    near_step, near_slope = _NEAR[tree.real_dtype(x).name]
+    *near_steps, near_slope = _NEAR[tree.real_dtype(x).name]
     near_bound = tree.add_scaled(
-        tree.scale(jnp.where(options.in_full, near_step, max(near_step, 1e-4)), size),
+        tree.scale(jnp.where(options.in_full, *near_steps), size),
         100 * eps,
         coupled,
     )
@@ -168,7 +174,7 @@ def estimate(
         smoothed = over(objective.precondition(x, over(r, d)), d)
         gain = hessian.inner(r, smoothed)
         usable = (gain > 0) & (gain < jnp.inf) & (options.gradient_slack == 1)
-        return tree.where(usable, smoothed, hessian.project(r))
+        return tree.where(usable, smoothed, r)
 
     def product(u: Tree, shift: Tree) -> Tree:
         return tree.add(times(d, hessian.product(times(d, u))), times(shift, u))
@@ -182,12 +188,13 @@ def estimate(
     )
     allowed = jax.tree.map(lambda f: (f + forcing * slope) / unit, floor)
     wide = tree.scale(options.curvature_slack, shift)
+    further = jnp.where(options.in_full, _FURTHER, 1)
     systems = (
         (tree.scale(-1 / unit, gradient), shift, allowed),
         (
             product(probe(_FRESH_DRAW), wide),
             wide,
-            jax.tree.map(lambda w: w / _DEPTH + eps, wide),
+            jax.tree.map(lambda w: (w / _DEPTH + eps) / further, wide),
         ),
     )
 
@@ -201,8 +208,8 @@ def estimate(
             residual_size=lambda r: _within(norms(r), tolerance),
             watch_until=2 * _within(wide, tolerance),
             max_steps=jnp.where(first, 4, 1) * options.budget,
-            # Projecting drops the normal part that rounding leaves in a small residual.
-            precondition=precondition if preconditioned else hessian.project,
+            precondition=precondition if preconditioned else lambda r: r,
+            project=hessian.project,
             inner=hessian.inner,
             radius=jnp.where(first & (not preconditioned), radius / unit, jnp.inf),
             active=active & jnp.where(first, ~at_rounding, near),
@@ -246,12 +253,13 @@ def estimate(
     move = hessian.motion(times(d, step))
     error = total(times(d, tree.add(norms(solution), jax.tree.map(jnp.nan_to_num, doubt))))
     signal = _within(slopes, noise)
+    flat = curving.least_curvature < 8 * widest
     sharpens = _within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
     return Estimate(
         error=jnp.where(blocked | hidden, jnp.inf, error),
         near=near & ~saddle,
         resolved=resolved,
-        blurred=(curving.least_curvature < 8 * widest) & (widest > 1e-8) & sharpens,
+        blurred=flat & (widest * options.penalty > 1e-8) & sharpens,
         swamped=widest > 0.01,
         at_rounding=at_rounding,
         saddle=saddle,
