@@ -28,14 +28,19 @@ class Split(Struct):
     sources: tuple[int, ...] = static()  # for each term, the leaf of `outputs` that it reads
     # For each term, the leaf of the point that takes the exact zeros of its prox, or None.
     leaves: tuple[int | None, ...] = static()
+    # The same as `outputs`, but with a faster reverse mode and no forward one.
+    for_adjoint: Callable[..., Any] | None = None
 
     def blocks(self, lifted: Tree) -> Blocks:
-        outputs = jax.tree.leaves(self.outputs(lifted))
-        return tuple(outputs[source] for source in self.sources)
+        return self._read(self.outputs(lifted))
+
+    def _read(self, outputs: Any) -> Blocks:
+        leaves = jax.tree.leaves(outputs)
+        return tuple(leaves[source] for source in self.sources)
 
     def with_adjoint(self, lifted: Tree) -> tuple[Blocks, Operator]:
         """A(x), and A′(x)*, which takes duals to a Euclidean gradient."""
-        blocks, pull = jax.vjp(self.blocks, lifted)
+        blocks, pull = jax.vjp(lambda x: self._read((self.for_adjoint or self.outputs)(x)), lifted)
         return blocks, lambda y: _conjugate(pull(_conjugate(y))[0])
 
     def derivative(self, lifted: Tree) -> Operator:

@@ -20,7 +20,8 @@ from jaxmanifold.result import Status
 
 # Newton steps from a point that is at all near need a few of these, and prox steps the rest.
 _MAX_STEPS = 500
-_STIFF_PENALTY = 100
+# Kinks slow the steps under a stiff penalty. Equalities have none, and can take what float64 bears.
+_STIFF_PENALTY, _STIFFEST_PENALTY = 100, 1e5
 
 
 @entry_settings()
@@ -47,7 +48,9 @@ def estimate_error(problem: Problem, x: Any) -> Array:
     call = entered(problem, x, None, None, _MAX_STEPS, None, None, None, 0, False)
     if call.problem.split is not None:
         # Under a weak penalty the first subproblem would carry the point away.
-        penalty = np.asarray(_STIFF_PENALTY, call.tolerance.absolute.dtype)
+        real = call.tolerance.absolute.dtype
+        smooth = problem.regularizer is None and not problem.inequalities and real == np.float64
+        penalty = np.asarray(_STIFFEST_PENALTY if smooth else _STIFF_PENALTY, real)
         stiff = replace(call.start.solver, penalty=penalty)
         call = replace(call, start=replace(call.start, solver=stiff))
     result = completed(replace(call, tolerance=replace(call.tolerance, thorough=np.True_)))

@@ -33,6 +33,7 @@ def stacked_form(objective: Objective[Any], x: Tree) -> tuple[Objective[Any], Op
     restated = objective.restated(stack, unstack, manifold=manifold)
     if (split := objective.split) is not None:
         fields = {**vars(split), "outputs": lambda y: split.outputs(unstack(y))}
+        fields["for_adjoint"] = split.for_adjoint and (lambda y: split.for_adjoint(unstack(y)))
         restated = replace(restated, split=_StackedSplit(**fields))
     # With `jit` it is traced once, however many places evaluate it.
     evaluation = jax.jit(restated.value_and_gradient)

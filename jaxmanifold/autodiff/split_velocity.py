@@ -43,16 +43,18 @@ class KktPoint(Struct):
     x: Tree
     duals: kkt.Duals
     steps: Blocks
+    blur: Array  # the rounding error of the duals, which the solver's penalty has magnified
 
     @staticmethod
     def of(objective: Hoisted, x: Tree, report: Report) -> tuple["KktPoint", Array]:
         """With how well it is known: the share of its size that the residuals amount to."""
         duals: Any = report.duals
         errors: Any = report.errors
-        penalty = jnp.maximum(duals.penalty, _PENALTY[duals.penalty.dtype.name])
+        # The solver's own may be barely enough for convexity, and the rounds would then diverge.
+        penalty = jnp.maximum(4 * duals.penalty, _PENALTY[duals.penalty.dtype.name])
         error = (errors.slope + errors.gap) / (errors.size + errors.force)
         steps = duals.gauge.steps(objective, penalty)
-        point = KktPoint(x, replace(duals, penalty=penalty), steps)
+        point = KktPoint(x, replace(duals, penalty=penalty), steps, tree.epsilon(x) * duals.penalty)
         return point, jnp.fmax(error, 4 * tree.epsilon(x))
 
 
@@ -179,10 +181,9 @@ class _System:
             rounding = gain * eps * norm(over(u, units))
             now = size(residual)
             stuck = ~(now < 0.97 * last.size) & (last.count > 0)
-            # Too weak a penalty turns a flat direction negative, and a symmetry never is.
-            bent = last.bent | (krylov.least_curvature < -5 * quality.error)
+            flat = last.flat | krylov.blocked
             met = now <= goal + rounding
-            return _Round(solution, residual, now, met, stuck, bent, last.count + 1)
+            return _Round(solution, residual, now, met, stuck, flat, last.count + 1)
 
         scale = size(rhs)
 
@@ -191,7 +192,7 @@ class _System:
         def stage(start: _Round, depth: Array) -> tuple[_Round, None]:
             goal = trace * (eps * scale / trace) ** depth
             wanted = quality.converged & ((depth == 0) | start.met)
-            # The penalty magnifies the rounding of a long correction, which short ones then mend.
+            # The penalty can magnify rounding, which only the first stage allows for.
             gain = jnp.where(depth == 0, 10 * self._point.duals.penalty, 1)
 
             def unfinished(last: _Round) -> Array:
@@ -201,12 +202,13 @@ class _System:
             end = control.while_loop(
                 unfinished, lambda last: corrected(last, goal, gain, unfinished(last)), first
             )
-            return replace(tree.where(wanted & end.met, end, start), bent=end.bent), None
+            return replace(tree.where(wanted & end.met, end, start), flat=end.flat), None
 
         no = jnp.bool_(False)
         start = _Round(tree.zeros_like(rhs), rhs, scale, no, no, no, jnp.int32(0))
         end = control.scan(stage, start, jnp.array([0, 0.01, 0.4, 0.7, 1], scale.dtype))[0]
-        return tree.scale(jnp.where(end.met & ~end.bent, peak, jnp.nan), end.solution)
+        known = end.met & ~(end.flat & (self._point.blur > kkt.MOST_BLUR))
+        return tree.scale(jnp.where(known, peak, jnp.nan), end.solution)
 
 
 class _Round(Struct):
@@ -215,7 +217,7 @@ class _Round(Struct):
     size: Array
     met: Array
     stuck: Array
-    bent: Array
+    flat: Array  # CG met a direction with no curvature
     count: Array
 
 

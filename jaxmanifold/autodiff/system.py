@@ -65,6 +65,7 @@ class NewtonSystem:
 
         several, free = scales.kinds(manifold, x)
         self._alike = alike
+        self._close: Array | bool
         self._units, self._close = without_derivatives(balance) if several else (alike, False)
 
     def solve(self, rhs: Tree, source: Tree, size: Callable[[Tree], Array]) -> Tree:

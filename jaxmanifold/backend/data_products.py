@@ -6,6 +6,7 @@ is edited to use both. Only the order of the sums changes.
 
 - A dense product takes half as long or less if a thin frame stands on the left and neither factor
   is transposed.
+- So does the product of a complex vector with a matrix. A real one gains less than the copy costs.
 - A sparse product with a wide frame takes a third as long or less from compressed rows.
 """
 
@@ -23,6 +24,8 @@ from jaxmanifold.backend.fingerprint import CUSTOM_RULES
 
 # Wider factors gain too little, and larger matrices are not worth their memory twice.
 _WIDEST, _MOST_ENTRIES = 32, 2**24
+# A smaller matrix times a vector compiles into the arithmetic around it.
+_LEAST_ENTRIES = 2**12
 # A narrower frame does not repay the sorting of a sparse matrix.
 _LEAST_SPARSE_WIDTH = 8
 # Under these, the cost must run as its author wrote it, and may hold no tracer.
@@ -32,19 +35,23 @@ _DEBUGGING = ("jax_disable_jit", "jax_check_tracer_leaks")
 Faster = tuple[Callable[..., Array], tuple[Any, Any]]
 
 
-def with_data_products(cost: Callable[[Array], Any], x: Array) -> Callable[[Array], Any] | None:
-    """The same cost, for use within the current trace; None if it has nothing to gain."""
+def with_data_products(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any] | None:
+    """The same function, for use within the current trace; None if it has nothing to gain."""
     if any(jax.config.values[name] for name in _DEBUGGING):
         return None
-    traced = jax.make_jaxpr(cost)(x)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     data = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
     copies: dict[Var, Array] = {}
     equations = [_edited(equation, data, copies) for equation in traced.jaxpr.eqns]
-    if not copies or len(traced.out_avals) != 1 or _has_custom_rules(traced.jaxpr):
+    if not copies or _has_custom_rules(traced.jaxpr):
         return None
     inputs = [*traced.jaxpr.constvars, *copies, *traced.jaxpr.invars]
     edited = traced.jaxpr.replace(constvars=[], invars=inputs, eqns=equations)
-    return lambda y: jax.core.eval_jaxpr(edited, [], *traced.consts, *copies.values(), y)[0]
+    arrays = *traced.consts, *copies.values()
+    outputs: Any = jax.tree.structure(shapes)
+    return lambda y: outputs.unflatten(
+        jax.core.eval_jaxpr(edited, [], *arrays, *jax.tree.leaves(y))
+    )
 
 
 def _has_custom_rules(jaxpr: Jaxpr) -> bool:
@@ -65,7 +72,7 @@ def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> Ja
 
     frame, output = frames[0].aval, equation.outvars[0].aval
     summed, batch = equation.params["dimension_numbers"]
-    plain = frame.ndim == output.ndim == 2 and len(summed[0]) == 1 and not batch[0]
+    plain = frame.ndim == output.ndim <= 2 and len(summed[0]) == 1 and not batch[0]
     # On a mesh the types may say how each array is sharded, which the new product would ignore.
     plain &= output.sharding.mesh.empty
     plain &= frame.dtype == output.dtype == next(a for a in given if a is not None).dtype
@@ -81,8 +88,10 @@ def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> Ja
 def _dense_product(equation: Any, given: list[Any], frame: Any) -> Faster | None:
     side, summed = int(given[0] is None), equation.params["dimension_numbers"][0]
     matrix, (matrix_axis,), (frame_axis,) = given[side], summed[side], summed[1 - side]
-    width = frame.shape[1 - frame_axis]
-    if not 1 < width <= min(_WIDEST, min(matrix.shape) / 4) or matrix.size > _MOST_ENTRIES:
+    width = frame.size // max(frame.shape[frame_axis], 1)
+    thin = 1 < width <= min(_WIDEST, min(matrix.shape) / 4)
+    vector = frame.ndim == 1 and jnp.iscomplexobj(matrix) and matrix.size >= _LEAST_ENTRIES
+    if not (thin or vector) or matrix.size > _MOST_ENTRIES:
         return None
 
     def multiply(rows: Array, matrix: Array) -> Array:
@@ -101,7 +110,7 @@ def _sparse_product(equation: Any, given: list[Any], frame: Any) -> Faster | Non
     (entries, places, dense), shape = given, equation.params["lhs_spinfo"].shape
     (matrix_axis,), (frame_axis,) = equation.params["dimension_numbers"][0]
     listed = dense is None and places.shape == (*entries.shape, 2) and entries.ndim == 1
-    if not listed or frame.shape[1 - frame_axis] < _LEAST_SPARSE_WIDTH:
+    if not listed or frame.ndim == 1 or frame.shape[1 - frame_axis] < _LEAST_SPARSE_WIDTH:
         return None
 
     def product(frame: Array, *layouts: sparse.BCSR) -> Array:

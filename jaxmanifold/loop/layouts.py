@@ -16,7 +16,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
 from jaxmanifold.linalg.polar import close_polar
 from jaxmanifold.linalg.tree import Operator, Tree
-from jaxmanifold.manifolds.constrained import Constrained
+from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.manifolds.stiefel import Frames
 from jaxmanifold.objective import Objective
 from jaxmanifold.optimality.polish import polish
@@ -29,18 +29,23 @@ T = TypeVar("T")
 
 
 def laid_out_objective(problem: Problem, x: Tree) -> Objective[Any]:
-    """With the products of data and a frame in their fastest layout, if the cost has any."""
-    plain = Objective.of(problem)
-    if problem.gradient is not None or not problem.manifold._offers(Constrained):
-        return plain
-    if (cost := with_data_products(lambda y: problem.cost(y, *problem.args), x)) is None:
-        return plain
-    on_cpu = Objective.of(replace(problem, cost=lambda y, *_: cost(y))).value_and_gradient
+    """With the products of data and a frame in their fastest layout, if there are any."""
+    plain, lifted = Objective.of(problem), lift(problem.manifold, x)
+    objective = plain
+    if plain.split is not None and (maps := with_data_products(plain.split.outputs, lifted)):
+        objective = replace(
+            plain, split=replace(plain.split, for_adjoint=_on_cpu(maps, plain.split.outputs))
+        )
+    if problem.gradient is not None:
+        return objective
+    if (cost := with_data_products(lambda y: problem.cost(y, *problem.args), lifted)) is None:
+        return objective
+    faster = Objective.of(replace(problem, cost=lambda y, *_: cost(y))).value_and_gradient
+    return replace(objective, value_and_gradient=_on_cpu(faster, plain.value_and_gradient))
 
-    def either(y: Array) -> tuple[Array, Array]:
-        return lax.platform_dependent(y, cpu=on_cpu, default=plain.value_and_gradient)
 
-    return replace(plain, value_and_gradient=jax.jit(either))
+def _on_cpu(faster: Callable[[Tree], T], plain: Callable[[Tree], T]) -> Callable[[Tree], T]:
+    return jax.jit(lambda y: lax.platform_dependent(y, cpu=faster, default=plain))
 
 
 def laid_out_iterate(

@@ -129,6 +129,12 @@ class Manifold(Geometry, abc.ABC):
         """The inverse of `_to_coordinates`, followed by the projection onto the tangents."""
         return self.to_tangent(x, coordinates)
 
+    def _hessian_coordinates(
+        self, x: Tree, gradient: Tree, hessian_v: Tree, v: Tree, coordinates: Tree
+    ) -> Tree:
+        """Those of `riemannian_hessian`, where `v` is `_from_coordinates(x, coordinates)`."""
+        return self._to_coordinates(x, self.riemannian_hessian(x, gradient, hessian_v, v))
+
     def _inner_transported(self, x: Tree, y: Tree, at_y: Tree, at_x: Tree) -> Array:
         """⟨at_y, transport(x, y, at_x)⟩. A transport that only projects leaves that unchanged."""
         if self._embedded:

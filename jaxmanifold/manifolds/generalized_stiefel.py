@@ -119,6 +119,13 @@ class GeneralizedStiefel(ArrayManifold):
     def _from_coordinates(self, x: Array, coordinates: Array) -> Array:
         return self._colour(self._frames.to_tangent(self._whiten(x), coordinates))
 
+    def _hessian_coordinates(
+        self, x: Array, gradient: Array, hessian_v: Array, v: Array, coordinates: Array
+    ) -> Array:
+        frame, duals = self._whiten(x), (self._whiten_dual(gradient), self._whiten_dual(hessian_v))
+        tangent = self._frames.to_tangent(frame, coordinates)
+        return self._frames.riemannian_hessian(frame, *duals, tangent)
+
     def _inner_transported(self, x: Array, y: Array, at_y: Array, at_x: Array) -> Array:
         return self.inner(y, at_y, at_x)
 
@@ -144,12 +151,13 @@ class GeneralizedStiefel(ArrayManifold):
         return matmul(self._root_like(v), v)
 
     def _whiten_dual(self, gradient: Array) -> Array:
-        return self._colour(gradient, trans="C")
+        return jnp.conj(self._colour(jnp.conj(gradient), transposed=True))
 
-    def _colour(self, z: Array, trans: str = "N") -> Array:
+    def _colour(self, z: Array, transposed: bool = False) -> Array:
         if self._operator is not None:
             return z / self._operator.scales_like(z)
-        return solve_triangular(self._root_like(z), z, trans=trans)
+        # LAPACK reads Rᵀ in place. For R itself, every product with it would need a copy.
+        return solve_triangular(self._root_like(z).T, z, trans=int(not transposed), lower=True)
 
     def _through(self, function: Callable[..., Array], *vectors: Array) -> Array:
         return self._colour(function(*map(self._whiten, vectors)))

@@ -98,6 +98,11 @@ class Factorwise(Manifold):
     def _from_coordinates(self, x: Tree, coordinates: Tree) -> Tree:
         return self._each("_from_coordinates", x, coordinates)
 
+    def _hessian_coordinates(
+        self, x: Tree, gradient: Tree, hessian_v: Tree, v: Tree, coordinates: Tree
+    ) -> Tree:
+        return self._each("_hessian_coordinates", x, gradient, hessian_v, v, coordinates)
+
     def _inner_transported(self, x: Tree, y: Tree, at_y: Tree, at_x: Tree) -> Array:
         return jnp.sum(self._figures("_inner_transported", x, y, at_y, at_x))
 

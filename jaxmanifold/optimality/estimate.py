@@ -16,7 +16,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
@@ -27,6 +26,7 @@ from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.optimality import scales
 from jaxmanifold.optimality.certificate import careful_norm, tangent_residual
+from jaxmanifold.optimality.kkt import MOST_BLUR
 from jaxmanifold.optimality.measure import Report
 from jaxmanifold.optimality.reduced_hessian import ProxPoint, ReducedHessian, SupportHessian
 from jaxmanifold.optimality.scales import larger, over, times
@@ -60,7 +60,7 @@ class Options(Struct):
     least_noise: Tree = None
     least_size: Tree = None
     # Its penalty sets the scale of the curvature, but adds no rounding along the constraints.
-    penalty: ArrayLike = 1.0
+    penalty: Array | float = 1.0
 
 
 class Estimate(Struct):
@@ -157,9 +157,9 @@ def estimate(
     for fallback in (slope, jnp.sqrt(jnp.abs(report.value)), total(over(free, d))):
         reach = jnp.where(reach > 0, reach, fallback)
     radius = jnp.where(jnp.isinf(options.radius), reach, options.radius)
-    *near_steps, near_slope = _NEAR[tree.real_dtype(x).name]
+    near_step, rough_step, near_slope = _NEAR[tree.real_dtype(x).name]
     near_bound = tree.add_scaled(
-        tree.scale(jnp.where(options.in_full, *near_steps), size),
+        tree.scale(jnp.where(options.in_full, near_step, rough_step), size),
         100 * eps,
         coupled,
     )
@@ -232,6 +232,7 @@ def estimate(
         lambda s, e, f: f * (s <= 30 * e) * unit_size * _DOUBT / 10, size, doubt, free
     )
     resolved = _within(doubt, larger(bound, larger(vanished, over(zero, d)))) <= 1
+    hidden |= (curving.least_curvature < 2 * widest) & (eps * options.penalty > MOST_BLUR)
     resolved &= ~hidden & ~jnp.isnan(curving.least_curvature)
 
     # Beyond a block, the step follows the last direction downhill to the radius.

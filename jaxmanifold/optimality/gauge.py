@@ -26,8 +26,8 @@ from jaxmanifold.split import Blocks
 
 _ROW_PROBES = 8
 # Random signs undo the cancellation among the duals. A free entry may feel only two of them, which
-# still cancel in every other draw.
-_SIGN_DRAWS = 24
+# still cancel in every other draw. A lone factor feels them all.
+_SIGN_DRAWS, _DRAWS_IF_ALONE = 24, 1
 # Probes are noisy, so scales within this factor of the typical one count as equal to it.
 _FACTOR_NOISE, _ROW_NOISE = 4.0, 1.7
 
@@ -89,7 +89,8 @@ def forces(objective: Splitting, at: Evaluation, y: Blocks) -> Tree:
     def draw(index: Array, largest: Tree) -> Tree:
         return larger(largest, size(adjoint(times(y, scales.signs(y, index)))))
 
-    errors = control.fori_loop(_SIGN_DRAWS, draw, larger(size(at.gradient), size(adjoint(y))))
+    draws = _SIGN_DRAWS if scales.kinds(manifold, x)[0] else _DRAWS_IF_ALONE
+    errors = control.fori_loop(draws, draw, larger(size(at.gradient), size(adjoint(y))))
     return tree.scale(1 / tree.epsilon(x), errors)
 
 
@@ -138,7 +139,9 @@ def _factors(
         spread = jnp.sum(jnp.abs(slope) * (jnp.abs(a) + jnp.abs(swing)))
         # Each row has its own, since rows may differ in their units.
         own = jnp.abs(jnp.where(slope == 0, _slope(term, a + swing), slope))
-        return (leaf is None) * own * safe_divide(own * jnp.sum(slope != 0, dtype=own.dtype), spread)
+        return (
+            (leaf is None) * own * safe_divide(own * jnp.sum(slope != 0, dtype=own.dtype), spread)
+        )
 
     slopes = split.each(_slope, blocks)
     stiff = split.each(stiffness, split.leaves, slopes, blocks, push(times(sizes, probe(0))))

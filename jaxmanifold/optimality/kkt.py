@@ -16,6 +16,9 @@ from jaxmanifold.split import Blocks
 
 # What `tol=None` asks of the gradient and of the gap, as shares of the point's size in the gauge.
 _ACCURACY = {"float32": (1e-5, 3e-6), "float64": (5e-10, 3e-12)}
+# The penalty magnifies the rounding of the duals. Beyond this, they cannot show whether a direction
+# is a symmetry or only flat.
+MOST_BLUR = 3e-5
 
 
 class Duals(Struct):
@@ -105,7 +108,8 @@ def _ratio(figure: Array, allowed: Array) -> Array:
 def stiffening(objective: Splitting, argument: Blocks, steps: Blocks) -> Operator:
     """The Hessian of the terms' Moreau envelopes."""
     jacobian = objective.split.prox_jacobian(argument, steps)
-    return lambda v: over(tree.subtract(v, jacobian(v)), steps)
+    penalties = over(scales.filled(1, steps), steps)
+    return lambda v: times(tree.subtract(v, jacobian(v)), penalties)
 
 
 def augmented_hessian(objective: Splitting, lifted: Tree, y: Blocks, stiffen: Operator) -> Operator:

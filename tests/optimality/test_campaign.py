@@ -28,3 +28,18 @@ def test_no_derivative_is_wrong(family, dtype):
     outcomes = [trial(family, dtype, seed) for seed in range(30)]
     assert [o for o in outcomes if o.wrong_derivative or o.false_claim] == []
     assert sum(o.derivative_error is not None and o.derivative_error < 0.01 for o in outcomes) > 15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "dtype", "seeds"),
+    [
+        pytest.param("FixedRank", "float32", (85, 132), id="a slight saddle"),
+        pytest.param("Oblique", "float32", (135,), id="a light, flat column"),
+        pytest.param("Curve fits", "float32", (49, 174), id="a Hessian that changes fast"),
+        pytest.param("Sphere with equalities", "float32", (25, 1138, 1140), id="a large penalty"),
+    ],
+)
+def test_at_the_limit_of_the_precision(family, dtype, seeds):
+    outcomes = [trial(family, dtype, seed) for seed in seeds]
+    assert [o for o in outcomes if o.wrong_derivative or o.false_claim] == []

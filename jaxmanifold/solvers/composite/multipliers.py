@@ -15,7 +15,6 @@ from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.objective import Evaluation, Splitting
 from jaxmanifold.optimality import kkt
 from jaxmanifold.optimality.gauge import measured_gauge
@@ -32,7 +31,7 @@ _GROWTH, _ENOUGH_PROGRESS = 3.0, 0.3
 _LARGEST_PENALTY = {"float32": 1e5, "float64": 1e11}
 # A subproblem is solved when its gradient is this share of √penalty·gap, after Rockafellar.
 # Without convexity that is too lax under a large penalty, which would then only grow.
-_INEXACTNESS, _MOST_LEEWAY = 0.3, 3.0
+_INEXACTNESS, _MOST_LEEWAY = 0.3, 30.0
 _MAX_NEWTON_STEPS = 12  # on one subproblem, since the next goes on from its end
 _MAX_IDLE = 30  # updates of the duals in a row that gain nothing
 _TRAVEL = 0.25  # the share of its size that the point moves before the gauge is measured again
@@ -184,7 +183,9 @@ def _scheduled(
     )
     schedule = tree.where(updates, updated, going_on)
     runs_off = tree.largest_entry(state.x) > 1e-4 * jnp.finfo(penalty.dtype).max ** 0.5
-    status = jnp.where(schedule.idle >= _MAX_IDLE, _failure(objective, move), RUNNING)
+    status = control.cond(
+        schedule.idle >= _MAX_IDLE, lambda: _failure(objective, move), lambda: jnp.int32(RUNNING)
+    )
     return replace(
         state,
         residual=residual,
@@ -198,8 +199,7 @@ def _scheduled(
 
 def _failure(objective: Splitting, move: Move) -> Array:
     """The status of a run that gains no more."""
-    split, duals, errors = objective.split, move.duals, move.errors
-    blocks = split.blocks(lift(objective.manifold, move.x))
+    split, blocks, duals, errors = objective.split, move.blocks, move.duals, move.errors
     inside = split.in_domain(blocks, duals.gauge.steps(objective, duals.penalty))
     violation = tree.norm(over(tree.subtract(blocks, inside), duals.gauge.rows))
     failure = jnp.where(move.status == RUNNING, int(Status.STALLED), move.status)

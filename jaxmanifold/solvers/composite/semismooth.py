@@ -12,7 +12,7 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import Krylov, conjugate_gradient
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
-from jaxmanifold.manifolds.factored import lift
+from jaxmanifold.manifolds.factored import lift, lift_tangent
 from jaxmanifold.objective import Evaluation, Splitting
 from jaxmanifold.optimality import kkt, scales
 from jaxmanifold.optimality.kkt import Duals, Errors
@@ -21,13 +21,15 @@ from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.parts.backtracking import Trial
 from jaxmanifold.solvers.parts.wolfe import wolfe_search
+from jaxmanifold.split import Blocks
 
-_FORCING, _MAX_CG_STEPS = 0.03, 300
+_FORCING, _MAX_CG_STEPS = 0.1, 300
 _FLATNESS = 0.5
 
 
 class Move(Struct):
     x: Tree
+    blocks: Blocks
     duals: Duals  # with the next y
     errors: Errors
     radius: Array  # for the next step
@@ -56,22 +58,14 @@ def semismooth_step(
     argument = tree.add(blocks, times(steps, duals.y))
     stiffen = kkt.stiffening(objective, argument, steps)
     euclidean = kkt.augmented_hessian(objective, lift(manifold, x), following.y, stiffen)
-    hessian = objective.riemannian_hessian(at, euclidean)
     gradient = manifold.riemannian_gradient(x, at.gradient)
 
     radius = jnp.where(
         radius > 0, radius, jnp.where(errors.size > 0, errors.size / 4, errors.slope)
     )
     active = context.active & (errors.slope > errors.least_slope / 4)
-    step, krylov = _direction(
-        objective,
-        x,
-        lambda u: times(units, hessian(times(units, u))),
-        times(units, gradient),
-        errors,
-        radius,
-        active,
-    )
+    chart = _Chart(objective, at, euclidean)
+    step, krylov = _direction(chart, units, times(units, gradient), errors, radius, active)
     length, step = manifold.norm(x, step), times(units, step)
 
     def attempt(share: Array) -> Trial:
@@ -99,6 +93,7 @@ def semismooth_step(
     reached = Errors.of(objective, *end)
     return Move(
         x=end[0].x,
+        blocks=end[1],
         duals=end[2],
         errors=reached,
         radius=jnp.maximum(2 * covered, jnp.where(cut, radius / 4, radius)),
@@ -111,38 +106,46 @@ def semismooth_step(
     )
 
 
+class _Chart:
+    """The tangents at a point in coordinates, where inner products are plain, if it has any."""
+
+    def __init__(self, objective: Splitting, at: Evaluation, euclidean: Operator) -> None:
+        manifold, x = objective.manifold, at.x
+
+        def hessian(coordinates: Tree) -> Tree:
+            v = manifold._from_coordinates(x, coordinates)
+            image = euclidean(lift_tangent(manifold, x, v))
+            return manifold._hessian_coordinates(x, at.gradient, image, v, coordinates)
+
+        self.into: Operator = functools.partial(manifold.to_tangent, x)
+        self.back, self.hessian = self.into, objective.riemannian_hessian(at, euclidean)
+        self.inner: Callable[[Tree, Tree], Array] = functools.partial(manifold.inner, x)
+        if manifold._compiles and not manifold._embedded:
+            self.into = lambda v: manifold._to_coordinates(x, manifold.to_tangent(x, v))
+            self.back = functools.partial(manifold._from_coordinates, x)
+            self.hessian, self.inner = hessian, tree.inner
+
+
 def _direction(
-    objective: Splitting,
-    x: Tree,
-    hessian: Operator,
-    gradient: Tree,
-    errors: Errors,
-    radius: Array,
-    active: Array,
+    chart: _Chart, units: Tree, gradient: Tree, errors: Errors, radius: Array, active: Array
 ) -> tuple[Tree, Krylov]:
     """Truncated CG, in the gauge. Beyond a block it follows its last direction to the radius."""
-    manifold, norm = objective.manifold, errors.slope
+    norm = errors.slope
     shift = 0.1 * norm / radius
-    inner: Callable[[Tree, Tree], Array] = functools.partial(manifold.inner, x)
-    into = back = functools.partial(tree.scale, 1)
-    # In coordinates the inner products are plain. A caller's manifold need not have any.
-    if manifold._compiles and not manifold._embedded:
-        into, inner = functools.partial(manifold._to_coordinates, x), tree.inner
-        back = functools.partial(manifold._from_coordinates, x)
     downhill = tree.scale(-safe_divide(jnp.ones_like(norm), norm), gradient)
     krylov = conjugate_gradient(
-        lambda u: tree.add_scaled(into(hessian(back(u))), shift, u),
-        into(manifold.to_tangent(x, downhill)),
+        lambda u: tree.add_scaled(times(units, chart.hessian(times(units, u))), shift, u),
+        chart.into(downhill),
         tolerance=jnp.clip(0.1 * errors.least_slope / norm, _FORCING, 0.5),
         max_steps=_MAX_CG_STEPS,
-        inner=inner,
+        inner=chart.inner,
         radius=radius / norm,
         active=active,
     )
     room = radius - norm * jnp.sqrt(krylov.solution_square)
     onward = jnp.where(krylov.blocked, safe_divide(room, jnp.sqrt(krylov.direction_square)), 0)
     step = tree.add_scaled(tree.scale(norm, krylov.solution), onward, krylov.direction)
-    return manifold.to_tangent(x, back(step)), krylov
+    return chart.back(step), krylov
 
 
 def _largest_turn(objective: Splitting, x: Tree, step: Tree) -> Array:
