@@ -254,7 +254,8 @@ def estimate(
     move = hessian.motion(times(d, step))
     error = total(times(d, tree.add(norms(solution), jax.tree.map(jnp.nan_to_num, doubt))))
     signal = _within(slopes, noise)
-    flat = curving.least_curvature < 8 * widest
+    # A step that missed may have left a flat valley, whose slope the gradient across it now hides.
+    flat = (curving.least_curvature < 8 * widest) | (options.gradient_slack > 1)
     sharpens = _within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
     return Estimate(
         error=jnp.where(blocked | hidden, jnp.inf, error),

@@ -34,7 +34,7 @@ def test_no_derivative_is_wrong(family, dtype):
 @pytest.mark.parametrize(
     ("family", "dtype", "seeds"),
     [
-        pytest.param("FixedRank", "float32", (85, 132), id="a slight saddle"),
+        pytest.param("FixedRank", "float32", (85, 94, 132, 174), id="a slight saddle"),
         pytest.param("Oblique", "float32", (135,), id="a light, flat column"),
         pytest.param("Curve fits", "float32", (49, 174), id="a Hessian that changes fast"),
         pytest.param("Sphere with equalities", "float32", (25, 1138, 1140), id="a large penalty"),
