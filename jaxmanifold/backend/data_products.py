@@ -6,7 +6,6 @@ is edited to use both. Only the order of the sums changes.
 
 - A dense product takes half as long or less if a thin frame stands on the left and neither factor
   is transposed.
-- So does the product of a complex vector with a matrix. A real one gains less than the copy costs.
 - A sparse product with a wide frame takes a third as long or less from compressed rows.
 """
 
@@ -24,8 +23,6 @@ from jaxmanifold.backend.fingerprint import CUSTOM_RULES
 
 # Wider factors gain too little, and larger matrices are not worth their memory twice.
 _WIDEST, _MOST_ENTRIES = 32, 2**24
-# A smaller matrix times a vector compiles into the arithmetic around it.
-_LEAST_ENTRIES = 2**12
 # A narrower frame does not repay the sorting of a sparse matrix.
 _LEAST_SPARSE_WIDTH = 8
 # Under these, the cost must run as its author wrote it, and may hold no tracer.
@@ -72,7 +69,7 @@ def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> Ja
 
     frame, output = frames[0].aval, equation.outvars[0].aval
     summed, batch = equation.params["dimension_numbers"]
-    plain = frame.ndim == output.ndim <= 2 and len(summed[0]) == 1 and not batch[0]
+    plain = frame.ndim == output.ndim == 2 and len(summed[0]) == 1 and not batch[0]
     # On a mesh the types may say how each array is sharded, which the new product would ignore.
     plain &= output.sharding.mesh.empty
     plain &= frame.dtype == output.dtype == next(a for a in given if a is not None).dtype
@@ -88,10 +85,8 @@ def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> Ja
 def _dense_product(equation: Any, given: list[Any], frame: Any) -> Faster | None:
     side, summed = int(given[0] is None), equation.params["dimension_numbers"][0]
     matrix, (matrix_axis,), (frame_axis,) = given[side], summed[side], summed[1 - side]
-    width = frame.size // max(frame.shape[frame_axis], 1)
-    thin = 1 < width <= min(_WIDEST, min(matrix.shape) / 4)
-    vector = frame.ndim == 1 and jnp.iscomplexobj(matrix) and matrix.size >= _LEAST_ENTRIES
-    if not (thin or vector) or matrix.size > _MOST_ENTRIES:
+    width = frame.shape[1 - frame_axis]
+    if not 1 < width <= min(_WIDEST, min(matrix.shape) / 4) or matrix.size > _MOST_ENTRIES:
         return None
 
     def multiply(rows: Array, matrix: Array) -> Array:
@@ -110,7 +105,7 @@ def _sparse_product(equation: Any, given: list[Any], frame: Any) -> Faster | Non
     (entries, places, dense), shape = given, equation.params["lhs_spinfo"].shape
     (matrix_axis,), (frame_axis,) = equation.params["dimension_numbers"][0]
     listed = dense is None and places.shape == (*entries.shape, 2) and entries.ndim == 1
-    if not listed or frame.ndim == 1 or frame.shape[1 - frame_axis] < _LEAST_SPARSE_WIDTH:
+    if not listed or frame.shape[1 - frame_axis] < _LEAST_SPARSE_WIDTH:
         return None
 
     def product(frame: Array, *layouts: sparse.BCSR) -> Array:

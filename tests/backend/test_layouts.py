@@ -58,7 +58,7 @@ def test_an_edited_cost_has_the_same_derivatives(name):
 
 
 @pytest.mark.usefixtures("_as_within_solve")
-def test_edited_maps_and_complex_vectors_on_a_product():
+def test_an_edited_cost_and_map_on_a_product():
     def derivatives(objective):
         blocks, adjoint = objective.split.with_adjoint(x)
         return objective.evaluate(x), blocks, adjoint(blocks), objective.split.derivative(x)(x)
@@ -66,12 +66,12 @@ def test_edited_maps_and_complex_vectors_on_a_product():
     def fit(x, a):
         return jnp.sum(jnp.abs(a @ x[0]) ** 2)
 
-    a, x = draw(2, 70, 64), (draw(0, 64), draw(1, 64, 3))
-    shapes = jm.Product((jm.UnitModulus(64), jm.Stiefel(64, 3)))
+    a, x = draw(2, 70, 64), (draw(0, 64, 2), draw(1, 64, 3))
+    shapes = jm.Product((jm.UnitModulus(64, 2), jm.Stiefel(64, 3)))
     problem = traced_problem(jm.Problem(shapes, fit, (a,), equalities=lambda x, a: a @ x[1]), x)
     edited = jax.jit(lambda problem: derivatives(laid_out_objective(problem, x))).lower(problem)
     barriers = [line for line in edited.as_text().splitlines() if "optimization_barrier" in line]
-    assert all(any(f"<{shape}xcomplex" in line for line in barriers) for shape in ("70", "3x70"))
+    assert all(any(f"<{shape}xcomplex" in line for line in barriers) for shape in ("2x70", "3x70"))
     found, expected = edited.compile()(problem), derivatives(Objective.of(problem))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11), found, expected)
 
