@@ -5,6 +5,7 @@ cost, of a factor, or of one row of a constraint.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -24,7 +25,9 @@ from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.regularizers.base import Regularizer
 from jaxmanifold.split import Blocks
 
-_ROW_PROBES = 8
+# Probes of the rows go through a map together, since a batch reads its data only once. More of them
+# leave fewer rows with a penalty that is noise, so small blocks get as many as fit in these entries.
+_FEWEST_PROBES, _MOST_PROBES, _ENTRIES_PER_BATCH = 8, 24, 2**19
 # Random signs undo the cancellation among the duals. A free entry may feel only two of them, which
 # still cancel in every other draw. A lone factor feels them all.
 _SIGN_DRAWS, _DRAWS_IF_ALONE = 24, 1
@@ -183,13 +186,19 @@ def _rows(
         # A row that the manifold holds constant still has a scale across it.
         return signs if factor._embedded else factor._from_coordinates(x, signs)
 
-    def sample(index: Array, carry: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
-        v = manifold._per_factor(direction, x, scales.signs(like, index))
-        change = push(times(factors, v))
-        return tree.add_scaled(carry[0], 1 / _ROW_PROBES, jax.tree.map(abs_squared, change)), change
+    def probe(index: Array) -> Blocks:
+        return push(times(factors, manifold._per_factor(direction, x, scales.signs(like, index))))
+
+    width = min(max(_ENTRIES_PER_BATCH // tree.size((like, blocks)), 1), _MOST_PROBES)
+    batches = math.ceil(_FEWEST_PROBES / width)
+
+    def sample(batch: Array, carry: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
+        changes = jax.vmap(probe)(batch * width + jnp.arange(width))
+        means = tuple(jnp.mean(abs_squared(each), axis=0) for each in changes)
+        return tree.add_scaled(carry[0], 1 / batches, means), tuple(each[0] for each in changes)
 
     start = scales.filled(0, blocks), tree.zeros_like(blocks)
-    squares, change = control.fori_loop(_ROW_PROBES, sample, start)
+    squares, change = control.fori_loop(batches, sample, start)
 
     def of(term: Regularizer, index: int, square: Array, a: Array, change: Array) -> Array:
         reach = jnp.max(jnp.abs(a), initial=0) * typical(factors)

@@ -120,12 +120,12 @@ def augmented_hessian(objective: Splitting, lifted: Tree, y: Blocks, stiffen: Op
 
 
 def augmented(
-    objective: Splitting, lifted: Tree, y: Blocks, steps: Blocks, offset: Blocks | None = None
+    objective: Splitting, lifted: Tree, y: Blocks, steps: Blocks, amend: Operator = lambda a: a
 ) -> tuple[tuple[Array, Tree], Blocks, Blocks, Blocks]:
-    """The augmented Lagrangian's value and gradient, with A(x), z and the next y."""
+    """The augmented Lagrangian's value and gradient, with `amend(A(x))`, z and the next y."""
     split, (value, gradient) = objective.split, objective.value_and_gradient(lifted)
     blocks, adjoint = split.with_adjoint(lifted)
-    blocks = blocks if offset is None else tree.subtract(blocks, offset)
+    blocks = amend(blocks)
     z, following = split.updated(blocks, y, steps)
     value += split.value(z) + tree.inner(tree.add(y, following), tree.subtract(blocks, z)) / 2
     return (value, tree.add(gradient, adjoint(following))), blocks, z, following
@@ -135,10 +135,11 @@ def envelope(objective: Splitting, x: Tree, duals: Duals) -> Splitting:
     """The augmented Lagrangian, shifted so that at `x` it has the gradient of the Lagrangian."""
     steps = duals.gauge.steps(objective, duals.penalty)
     offset = tree.subtract(objective.split.blocks(lift(objective.manifold, x)), duals.z)
-    return replace(
-        objective,
-        value_and_gradient=lambda lifted: augmented(objective, lifted, duals.y, steps, offset)[0],
-    )
+
+    def value_and_gradient(lifted: Tree) -> tuple[Array, Tree]:
+        return augmented(objective, lifted, duals.y, steps, lambda a: tree.subtract(a, offset))[0]
+
+    return replace(objective, value_and_gradient=value_and_gradient)
 
 
 def model(objective: Splitting, x: Tree, duals: Duals) -> Splitting:

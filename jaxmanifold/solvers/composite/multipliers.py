@@ -15,6 +15,7 @@ from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.objective import Evaluation, Splitting
 from jaxmanifold.optimality import kkt
 from jaxmanifold.optimality.gauge import measured_gauge
@@ -51,6 +52,7 @@ class Schedule(Struct):
 
 class MultiplierState(State):
     x: Tree  # on the manifold
+    blocks: Blocks  # A(x)
     y: Blocks  # of the present subproblem
     penalty: Array
     radius: Array  # of the Newton step, in the gauge
@@ -86,9 +88,11 @@ class MethodOfMultipliers(Solver[MultiplierState], kw_only=True):
         duals = context.duals or Duals.blank(objective, start.x)
         zero = jnp.zeros_like(start.value)
         none, infinity = jnp.int32(0), zero + jnp.inf
+        x = objective.manifold.project(start.x)
         return MultiplierState(
             **first_fields(infinity),
-            x=objective.manifold.project(start.x),
+            x=x,
+            blocks=objective.split.blocks(lift(objective.manifold, x)),
             y=duals.y,
             penalty=jnp.where(duals.penalty > 0, duals.penalty, self.penalty),
             radius=zero,
@@ -107,12 +111,13 @@ class MethodOfMultipliers(Solver[MultiplierState], kw_only=True):
         )
         subproblem = Duals(state.duals.z, state.y, gauge, state.penalty)
         radius = jnp.where(fresh, 0, state.radius)
-        move = semismooth_step(objective, state.x, subproblem, radius, context)
+        move = semismooth_step(objective, state.x, state.blocks, subproblem, radius, context)
         point, duals = _with_zeros(objective, move, context)
         moved = replace(
             state,
             stats=state.counted(move.evaluations, move.products),
             x=move.x,
+            blocks=move.blocks,
             radius=move.radius,
             point=point,
             duals=duals,

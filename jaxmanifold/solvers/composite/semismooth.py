@@ -42,18 +42,18 @@ class Move(Struct):
 
 
 def semismooth_step(
-    objective: Splitting, x: Tree, duals: Duals, radius: Array, context: Context
+    objective: Splitting, x: Tree, blocks: Blocks, duals: Duals, radius: Array, context: Context
 ) -> Move:
-    """At the duals `duals.y`. A `radius` of 0 stands for none yet."""
+    """At the duals `duals.y`, where A(x) is `blocks`. A `radius` of 0 stands for none yet."""
     manifold, units = objective.manifold, duals.gauge.factors
     steps = duals.gauge.steps(objective, duals.penalty)
 
-    @jax.jit
-    def evaluated(x: Tree) -> tuple[Evaluation, Any, Duals]:
-        at, blocks, z, y = kkt.augmented(objective, lift(manifold, x), duals.y, steps)
+    def evaluated(x: Tree, amend: Operator = lambda a: a) -> tuple[Evaluation, Any, Duals]:
+        at, blocks, z, y = kkt.augmented(objective, lift(manifold, x), duals.y, steps, amend)
         return Evaluation(x, *at), blocks, replace(duals, z=z, y=y)
 
-    origin = at, blocks, following = evaluated(x)
+    # The compiler then drops the forward pass, as far as the adjoint does not need it.
+    origin = at, _, following = evaluated(x, lambda _: blocks)
     errors = Errors.of(objective, *origin)
     argument = tree.add(blocks, times(steps, duals.y))
     stiffen = kkt.stiffening(objective, argument, steps)
