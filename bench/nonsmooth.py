@@ -1,7 +1,9 @@
 """Terms of a map, beside Pymanopt on a smoothed cost with shrinking smoothing. Prints Markdown.
 
 Pymanopt gets NumPy derivatives, and √(a² + μ²) for |a|. μ falls tenfold in each stage, from the
-size of a typical entry. Both of its best solvers run, each in a process of its own.
+size of a typical entry, until its objective is close to that of our solve with no options. Both of
+its best solvers run, each in a process of its own. For a race to equal accuracy, our `tol` falls
+tenfold in the same way, until our objective is at least as low as Pymanopt's.
 """
 
 import argparse
@@ -12,6 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from bench.instances import Matrix, random_frame
 from bench.timing import in_a_new_process, print_header, print_row, timed
@@ -19,6 +22,7 @@ from bench.timing import in_a_new_process, print_header, print_row, timed
 _STAGES, _ITERATIONS = 8, 1000
 # The share by which the peer may end above our objective. Its last digits would cost it most.
 _CLOSE = 1e-6
+_TOLERANCES = np.logspace(0, -12, 13)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,17 +130,30 @@ def spectral_clustering(rng: np.random.Generator, n: int = 500, p: int = 5) -> M
 MODELS = {model.__name__: model for model in (robust_subspace, sparse_cca, spectral_clustering)}
 
 
-def _ours(name: str, seed: int) -> tuple[float, float, float]:
+def _ours(name: str, seed: int, goal: float | None = None) -> tuple[float, float, float]:
+    """The seconds, the objective and the compiling, with the largest `tol` that reaches `goal`."""
     import jax
 
     import jaxmanifold as jm
 
     jax.config.update("jax_enable_x64", True)
     model = MODELS[name](np.random.default_rng(seed))
-    result, seconds, compiling = timed(functools.partial(jm.solve, *model.ours()), 3)
-    if not result.converged:
-        raise RuntimeError(f"{name} did not converge: {result}")
-    return seconds, model.value(model.as_frames(jax.tree.map(np.asarray, result.x))), compiling
+    solve = functools.partial(jm.solve, *model.ours())
+
+    def value(result: Any) -> float:
+        if not result.converged:
+            raise RuntimeError(f"{name} did not converge: {result}")
+        # Exact zeros leave the point off the manifold by as much as `tol` allows.
+        frames = model.as_frames(jax.tree.map(np.asarray, result.x))
+        return model.value([_orthonormal(frame) for frame in frames])
+
+    tol = None if goal is None else next(t for t in _TOLERANCES if value(solve(tol=t)) <= goal)
+    result, seconds, compiling = timed(functools.partial(solve, tol=tol), 3)
+    return seconds, value(result), compiling
+
+
+def _orthonormal(frame: Matrix) -> Matrix:
+    return scipy.linalg.polar(frame.reshape(len(frame), -1))[0].reshape(frame.shape)
 
 
 def _smoothed(model: Model, manifold: Any, mu: float) -> Any:
@@ -205,16 +222,18 @@ def main() -> None:
     options = parser.parse_args()
     solvers = "ConjugateGradient", "TrustRegions"
     columns = [f"`{solver}`, s" for solver in solvers]
-    print_header("Model", "Ours, s", "Compile, s", *columns, "Lead")
+    ours = "Ours to its objective, s", "Lead", "With no options, s", "Lead", "Compile, s"
+    print_header("Model", *columns, *ours)
     for name in options.models:
         seconds, value, compiling = in_a_new_process(_ours, name, options.seed)
         ends = [in_a_new_process(_pymanopt, name, options.seed, s, value) for s in solvers]
         cells = [f"{taken:.1f} ({above:+.0e})" for taken, above in ends]
         # A solver that never comes close is timed only if none does.
-        close = [end for end in ends if end[1] <= _CLOSE] or ends
-        print_row(
-            name, f"{seconds:.1f}", f"{compiling:.0f}", *cells, f"{min(close)[0] / seconds:.1f}"
-        )
+        theirs, above = min([end for end in ends if end[1] <= _CLOSE] or ends)
+        matched = in_a_new_process(_ours, name, options.seed, value + max(above, 0) * abs(value))[0]
+        for taken in (matched, seconds):
+            cells += f"{taken:.2f}", f"{theirs / taken:.1f}"
+        print_row(name, *cells, f"{compiling:.0f}")
 
 
 if __name__ == "__main__":

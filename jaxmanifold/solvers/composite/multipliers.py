@@ -28,6 +28,8 @@ from jaxmanifold.solvers.composite.semismooth import Move, semismooth_step
 from jaxmanifold.split import Blocks
 
 _GROWTH, _ENOUGH_PROGRESS = 3.0, 0.3
+# A subproblem that took one step and this few products can bear a much larger penalty.
+_FEW_PRODUCTS, _FAST_GROWTH, _FAST_PROGRESS = 4, 10.0, 0.03
 # Beyond these, rounding swamps the curvature of the cost.
 _LARGEST_PENALTY = {"float32": 1e5, "float64": 1e11}
 # A subproblem is solved when its gradient is this share of √penalty·gap, after Rockafellar.
@@ -164,9 +166,11 @@ def _scheduled(
     enough = jnp.maximum(leeway * errors.gap, errors.least_slope)
     solved = (errors.slope <= enough) | (dual <= 0.5) | ~move.moved
     updates = solved | (last.newton_steps + 1 >= _MAX_NEWTON_STEPS)
+    easy = solved & (last.newton_steps == 0) & (move.products <= _FEW_PRODUCTS)
+    growth, progress = tree.where(easy, (_FAST_GROWTH, _FAST_PROGRESS), (_GROWTH, _ENOUGH_PROGRESS))
     # Under too weak a penalty a subproblem may have no minimum, and the gap then opens.
     gap = safe_divide(errors.gap, errors.size, jnp.inf)
-    lags = gap >= jnp.where(solved, _ENOUGH_PROGRESS, 2) * last.gap
+    lags = gap >= jnp.where(solved, progress, 2) * last.gap
     largest = _LARGEST_PENALTY[penalty.dtype.name]
     grows = updates & lags & (primal > 0.5) & (errors.gap > errors.least_gap) & (penalty < largest)
     falls = updates & relaxes & ((primal <= 0.5) | (errors.gap <= errors.least_gap)) & (dual > 0.5)
@@ -196,7 +200,7 @@ def _scheduled(
         residual=residual,
         status=jnp.where(runs_off, int(Status.UNBOUNDED), status).astype(jnp.int32),
         y=tree.where(updates & (solved | trusted), move.duals.y, state.y),
-        penalty=penalty * jnp.where(grows, _GROWTH, jnp.where(falls, 1 / _GROWTH, 1)),
+        penalty=penalty * jnp.where(grows, growth, jnp.where(falls, 1 / _GROWTH, 1)),
         schedule=schedule,
         regauge=regauge,
     )

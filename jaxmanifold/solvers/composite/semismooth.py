@@ -23,7 +23,8 @@ from jaxmanifold.solvers.parts.backtracking import Trial
 from jaxmanifold.solvers.parts.wolfe import wolfe_search
 from jaxmanifold.split import Blocks
 
-_FORCING, _MAX_CG_STEPS = 0.1, 300
+# CG lowers the gradient to about the gap, but by a factor within this range.
+_FORCING, _MAX_CG_STEPS = (0.03, 0.3), 300
 _FLATNESS = 0.5
 
 
@@ -133,10 +134,11 @@ def _direction(
     norm = errors.slope
     shift = 0.1 * norm / radius
     downhill = tree.scale(-safe_divide(jnp.ones_like(norm), norm), gradient)
+    forcing = jnp.clip(errors.gap / norm, *_FORCING)
     krylov = conjugate_gradient(
         lambda u: tree.add_scaled(times(units, chart.hessian(times(units, u))), shift, u),
         chart.into(downhill),
-        tolerance=jnp.clip(0.1 * errors.least_slope / norm, _FORCING, 0.5),
+        tolerance=jnp.clip(0.1 * errors.least_slope / norm, forcing, 0.5),
         max_steps=_MAX_CG_STEPS,
         inner=chart.inner,
         radius=radius / norm,
