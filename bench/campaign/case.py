@@ -23,6 +23,7 @@ class Case:
     # The parts of a point that no symmetry changes, in the units in which each is judged.
     view: Callable[[Any], list[Any]] = lambda x: [x]
     weight: Any = None
+    nonnegative: bool = False
     saddle: Any = None
     unit: Any = 1.0  # of the point's entries
     # A change in the data, and the change in `view` of the solution that it causes.

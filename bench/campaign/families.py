@@ -337,6 +337,10 @@ def curve_fit(rng: Rng, _: float) -> Case:
     )
 
 
+def bounded_fit(rng: Rng, condition: float) -> Case:
+    return dataclasses.replace(curve_fit(rng, condition), nonnegative=True)
+
+
 FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
     "Euclidean": functools.partial(quadratic, 8, False),
     "Euclidean, large": functools.partial(quadratic, 120, False),
@@ -356,9 +360,13 @@ FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
     "SPD, log-Euclidean": functools.partial(precision, "log-euclidean"),
     "FixedRank": low_rank,
     "Curve fits": curve_fit,
+    "Curve fits with bounds": bounded_fit,
     "Euclidean with Composed": sparse_image,
     "Sphere with equalities": constrained_eigenvector,
     **planted.FAMILIES,
 }
 # Other minima exist here, so these start in the planted one's basin.
-STARTED_NEARBY = ("Stiefel with L1", "Curve fits", "Hyperboloid", "UnitModulus", "SpecialEuclidean")
+STARTED_NEARBY = (
+    *("Stiefel with L1", "Curve fits", "Curve fits with bounds"),
+    *("Hyperboloid", "UnitModulus", "SpecialEuclidean"),
+)

@@ -49,6 +49,7 @@ class Outcome:
 
 def _problem(case: Case, data: Any, scale: Any, offset: Any) -> jm.Problem:
     term = None if case.weight is None else jm.L1(scale * case.weight)
+    term = jm.NonNegative() if case.nonnegative else term
     return jm.Problem(
         case.manifold,
         _scaled(case.cost),

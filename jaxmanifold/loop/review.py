@@ -6,20 +6,25 @@ takes a step that helps, and a named one goes on by itself to a stricter toleran
 not help shows that the look took rounding for a signal, so the next one allows for more.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.loop.run import Run, Task, advance, shown, steps_before_newton
-from jaxmanifold.loop.termination import first_that_holds
+from jaxmanifold.loop.termination import Review, first_that_holds
+from jaxmanifold.objective import Objective
 from jaxmanifold.optimality import kkt, scales
 from jaxmanifold.optimality.estimate import SMALL, Estimate, Options, estimate
-from jaxmanifold.optimality.measure import Measurement, blank_report
+from jaxmanifold.optimality.idle_entries import can_have_idle_entries, idle_entries, survey
+from jaxmanifold.optimality.measure import Measurement, Report, blank_report
 from jaxmanifold.optimality.plateau import on_plateau
 from jaxmanifold.pytree import replace
-from jaxmanifold.result import Status, count
+from jaxmanifold.result import Stats, Status, count
 from jaxmanifold.solvers.base import RUNNING, TO_LOOK, TO_STEP
 from jaxmanifold.solvers.newton_step import NewtonStep, newton_step
 
@@ -69,8 +74,44 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
         status, blind = jnp.where(flat, int(Status.IMPRECISE), status), blind | flat
     error = jnp.where(blind | (status == int(Status.UNBOUNDED)), jnp.inf, found.error)
     due = jnp.where(early, steps_before_newton(task, x), review.due)
-    run = replace(run, status=status, work=run.work + found.products)
-    return shown(task, replace(run, review=replace(review, error=error, due=due))), found
+    review = replace(review, error=error, due=due)
+    run = replace(run, status=status, review=review, work=run.work + found.products)
+    if can_have_idle_entries(task.objective.manifold, x):
+        run = _surveyed(task, run, idle_entries(smooth, report.evaluation))
+    return shown(task, run), found
+
+
+def _surveyed(task: Task, run: Run, idle: Tree) -> Run:
+    """A run that would end on a plateau makes no claim, and the default goes on from below it."""
+    objective, report = _as_smooth(task, run.report)
+    ends = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.IMPRECISE))
+    found = survey(objective, report.evaluation, idle, ends)
+    leaves, flat = found.lower & task.is_default, found.lower | found.fades
+    status = first_that_holds(
+        (leaves & (run.steps < run.last_step), RUNNING),
+        (leaves, Status.MAX_STEPS),
+        (flat, Status.IMPRECISE),
+        (True, run.status),
+    )
+    run = replace(run, review=replace(run.review, error=jnp.where(flat, jnp.inf, run.review.error)))
+    run = replace(run, status=status, work=run.work + found.trials)
+    afresh = replace(
+        Review.start(run.steps + 1, found.x),
+        left_a_saddle=jnp.bool_(True),
+        origin=run.review.origin,
+    )
+    cost = count(evaluations=found.trials)
+    moved = _moved(task, replace(run, review=afresh), found.x, report.subgradient, cost)
+    return tree.where(leaves & (status == RUNNING), moved, run)
+
+
+def _as_smooth(task: Task, report: Report) -> tuple[Objective[Any], Report]:
+    """What a step must lower. For a split problem, that is its augmented Lagrangian."""
+    if report.duals is None:
+        return task.objective, report
+    smooth = kkt.envelope(task.objective, report.evaluation.x, report.duals)
+    value = smooth.evaluate(report.evaluation.x).value
+    return smooth, replace(report, value=value, evaluation=replace(report.evaluation, value=value))
 
 
 def _options(task: Task, run: Run) -> Options:
@@ -99,11 +140,9 @@ def _options(task: Task, run: Run) -> Options:
 
 def step(task: Task, run: Run, found: Estimate) -> Run:
     """For a run that is `TO_STEP`."""
-    review, report, out_of_steps = run.review, run.report, run.steps >= run.last_step
-    smooth, now = task.objective, task.tolerance.judge(task.objective, report)
-    if report.duals is not None:
-        smooth = kkt.envelope(smooth, report.evaluation.x, report.duals)
-        report = replace(report, value=smooth.evaluate(report.evaluation.x).value)
+    review, out_of_steps = run.review, run.steps >= run.last_step
+    smooth, report = _as_smooth(task, run.report)
+    now = task.tolerance.judge(task.objective, run.report)
     tried = newton_step(smooth, report, found, review.slope, run.status == TO_STEP)
     promising = tried.helped | tried.excused
     moves = task.is_default & tried.usable & ~out_of_steps
@@ -134,7 +173,8 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
         strictness=jnp.where(tightens, reached / _TIGHTENING, review.strictness),
     )
     run = replace(run, status=status, review=review, work=run.work + tried.evaluations)
-    return tree.where(moves, _moved(task, run, tried, found.products), shown(task, run))
+    cost = count(evaluations=tried.evaluations, inner_iterations=found.products)
+    return tree.where(moves, _moved(task, run, tried.x, tried.subgradient, cost), shown(task, run))
 
 
 def _pause(task: Task, run: Run, tried: NewtonStep) -> ArrayLike:
@@ -149,19 +189,18 @@ def _pause(task: Task, run: Run, tried: NewtonStep) -> ArrayLike:
     return jnp.where(tried.converging | task.tolerance.thorough, pause, run.steps + _PROX_STEPS)
 
 
-def _moved(task: Task, run: Run, tried: NewtonStep, products: Array) -> Run:
+def _moved(task: Task, run: Run, x: Tree, subgradient: Array | None, cost: Stats) -> Run:
     """The next round measures the new point, and starts the solver there."""
-    before, stats = run.report.evaluation.x, run.solver_state.stats
-    stats = count(stats, evaluations=tried.evaluations, inner_iterations=products)
-    report = blank_report(task.objective, tried.x)
+    before, stats = run.report.evaluation.x, tree.add(run.solver_state.stats, cost)
+    report = blank_report(task.objective, x)
     return replace(
         run,
-        report=replace(report, subgradient=tried.subgradient, duals=run.report.duals),
+        report=replace(report, subgradient=subgradient, duals=run.report.duals),
         solver_state=replace(run.solver_state, stats=stats),
         steps=run.steps + 1,
         opening=jnp.bool_(True),
         moved=jnp.bool_(True),
-        stopped=run.stopped if task.stop is None else task.stop(before, tried.x),
+        stopped=run.stopped if task.stop is None else task.stop(before, x),
     )
 
 

@@ -89,7 +89,7 @@ class Manifold(Geometry, abc.ABC):
         return False
 
     def _offers(self, capability: type) -> bool:
-        """A capability is a small class: `Constrained`, `Factored`, `Packed` or `WideFactor`."""
+        """A capability is a small class, such as `Constrained`, `Factored` or `Scalable`."""
         return isinstance(self, capability)
 
     def _per_factor(self, function: Callable[..., Tree], *trees: Tree) -> Tree:
@@ -165,6 +165,10 @@ class ArrayManifold(Manifold):
 
     def _checked(self, name: str, value: Any, stack: tuple[int, ...], is_point: bool) -> Array:
         return shaped(self, name, value, stack + self.shape)
+
+
+class Scalable(ArrayManifold):
+    """A manifold on which each entry of a point may be multiplied by any positive number."""
 
 
 def shaped(manifold: Manifold, name: str, value: Any, shape: tuple[int, ...]) -> Array:

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, safe_sqrt
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.manifolds.base import ArrayManifold, checked_shape, gaussian
+from jaxmanifold.manifolds.base import ArrayManifold, Scalable, checked_shape, gaussian
 from jaxmanifold.manifolds.real import RealManifold
 from jaxmanifold.pytree import replace, static
 
@@ -93,7 +93,7 @@ class UnitModulus(_Entrywise):
         return array if jnp.iscomplexobj(array) else array + 0j
 
 
-class Positive(_Entrywise, RealManifold):
+class Positive(_Entrywise, RealManifold, Scalable):
     """Arrays of the given shape with positive entries: `Positive(3)`, or `Positive()` for a scalar.
 
     The metric is Σuᵢvᵢ/xᵢ², which is flat in log x, so no entry's unit matters. `retract` is `exp`.

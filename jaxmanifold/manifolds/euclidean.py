@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.manifolds.base import checked_shape
+from jaxmanifold.manifolds.base import Scalable, checked_shape
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.pytree import static
 
 
-class Euclidean(Constrained):
+class Euclidean(Constrained, Scalable):
     """All arrays of the given shape: `Euclidean(3)`, `Euclidean(4, 2)`."""
 
     _shape: tuple[int, ...] = static()

@@ -71,10 +71,12 @@ class AffineInvariant(Metric):
         return tree.inner(_whiten(root, u), _whiten(root, v))
 
     def gradient(self, x: Array, gradient: Array) -> Array:
-        return _colour(x, gradient)
+        # XGX, formed as it stands, would lose more digits than the condition of X accounts for.
+        root = jnp.linalg.cholesky(x)
+        return _colour(root, matmul(adjoint(root), gradient, root))
 
     def hessian(self, x: Array, gradient: Array, hessian_v: Array, v: Array) -> Array:
-        return sym(matmul(matmul(x, hessian_v) + matmul(v, sym(gradient)), x))
+        return self.gradient(x, hessian_v) + sym(matmul(v, sym(gradient), x))
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         root = jnp.linalg.cholesky(x)

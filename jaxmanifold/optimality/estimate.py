@@ -41,6 +41,8 @@ _NEAR = {"float32": (1e-4, 1e-3, 1e-4), "float64": (1e-6, 1e-4, 1e-8)}
 _DOUBT = 1.8e-3
 # Along a symmetry the curvature is not 0 but up to about gradient/size, of either sign.
 _SYMMETRY_MARGIN = 1.5
+# The Hessian is off by as much, so derivatives are good to 1% along a curvature this far above it.
+_CLEAR_OF_SHIFT = 100
 # The second run goes this far below the shift, to meet directions in which z has little weight.
 # A small problem can afford to go on until rounding alone has given weight to them all.
 _DEPTH, _FURTHER = 100, 300
@@ -255,7 +257,7 @@ def estimate(
     error = total(times(d, tree.add(norms(solution), jax.tree.map(jnp.nan_to_num, doubt))))
     signal = _within(slopes, noise)
     # A step that missed may have left a flat valley, whose slope the gradient across it now hides.
-    flat = (curving.least_curvature < 8 * widest) | (options.gradient_slack > 1)
+    flat = (curving.least_curvature < _CLEAR_OF_SHIFT * widest) | (options.gradient_slack > 1)
     sharpens = _within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
     return Estimate(
         error=jnp.where(blocked | hidden, jnp.inf, error),

@@ -92,10 +92,15 @@ def projection_errors(manifold: Manifold, x: Tree, gradient: Tree, like: Tree) -
     return tree.scale(tree.epsilon(x), manifold._per_factor(of, x, gradient, like))
 
 
+def innermost(manifold: Manifold, x: Tree) -> list[Manifold]:
+    found: list[Manifold] = []
+    jax.eval_shape(lambda: manifold._per_factor(lambda own, x: found.append(own) or x, x))  # type: ignore[func-returns-value]
+    return found
+
+
 def kinds(manifold: Manifold, x: Tree) -> tuple[bool, bool]:
     """Whether `x` has several factors, and whether any is a free entry."""
-    found: list[Any] = []
-    jax.eval_shape(lambda: manifold._per_factor(lambda own, x: found.append(own) or x, x))  # type: ignore[func-returns-value]
+    found = innermost(manifold, x)
     columns = (axes := _axes(manifold)) is not None and len(axes) < jnp.ndim(x)
     return found[0] is not manifold or columns, any(_axes(own) == () for own in found)
 

@@ -38,6 +38,8 @@ _LOOK_AHEAD = 0.77
 # seen is an underestimate, and near that limit the stiff modes decay too slowly.
 _SAFE_PRODUCT = 1.05
 _REJECTED_PRODUCT = 2.5  # beyond 2, even a step without momentum goes uphill
+# A length that no step has borne out must descend, or it could land on a plateau higher up.
+_UNTRIED_PRODUCT = 1.8
 _MAX_REJECTIONS = 60  # each shortens the step by more than half, so by now it is lost in rounding
 _FASTEST_GROWTH, _SLOWEST_GROWTH = 0.5, 1e-4  # the share by which the step grows each time
 
@@ -107,7 +109,8 @@ class RestartedProxGradient(CompositeSolver[RestartedState], Recovering[Restarte
         curvature = jnp.maximum(from_gradients, 2 * (excess - noise) / distance**2)
 
         finite = reached & jnp.isfinite(curvature + ahead.value + extent)
-        accepted = finite & (step * curvature <= _REJECTED_PRODUCT)
+        limit = jnp.where(state.momentum > 1, _REJECTED_PRODUCT, _UNTRIED_PRODUCT)
+        accepted = finite & (step * curvature <= limit)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         inconsistent = ~accepted & (excess < 30 * noise) & (step * from_gradients < 0.01) & finite
         failure = jnp.where(finite, int(Status.STALLED), int(Status.NONFINITE))
