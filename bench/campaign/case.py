@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxmanifold as jm
@@ -23,7 +24,7 @@ class Case:
     # The parts of a point that no symmetry changes, in the units in which each is judged.
     view: Callable[[Any], list[Any]] = lambda x: [x]
     weight: Any = None
-    nonnegative: bool = False
+    bounds: tuple[Any, Any] | None = None
     saddle: Any = None
     unit: Any = 1.0  # of the point's entries
     # A change in the data, and the change in `view` of the solution that it causes.
@@ -36,6 +37,16 @@ class Case:
     # Functions of the point and the data: the map that the term acts on, and constraints.
     image: Callable[..., Any] | None = None
     equalities: Callable[..., Any] | None = None
+    inequalities: Callable[..., Any] | None = None
+
+
+def entries(x: Any) -> Any:
+    return jnp.stack([x.real, x.imag]).ravel() if jnp.iscomplexobj(x) else x.ravel()
+
+
+def bowl(x: Any, a: Any, centre: Any, slope: Any, unit: Any) -> Any:
+    gap = entries(x / unit) - centre
+    return gap @ a @ gap / 2 + slope @ gap
 
 
 def orthogonal(rng: Rng, n: int) -> np.ndarray:

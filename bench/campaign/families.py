@@ -12,22 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmanifold as jm
-from bench.campaign import planted
+from bench.campaign import fits, planted
 from bench.campaign.case import (
     Case,
     Rng,
     away_from_zero,
+    bowl,
     definite,
     orthogonal,
     skew,
     spectrum,
     units,
 )
-
-
-def bowl(x: Any, a: Any, centre: Any, slope: Any, unit: Any) -> Any:
-    gap = x / unit - centre
-    return gap @ a @ gap / 2 + slope @ gap
 
 
 def quadratic(n: int, sparse: bool, rng: Rng, condition: float) -> Case:
@@ -295,52 +291,6 @@ def low_rank(rng: Rng, condition: float) -> Case:
     )
 
 
-# Each model has three parameters, and is fitted at 24 points between 0 and 1.
-CURVES = [
-    (lambda m, b, t: b[0] * (1 - m.exp(-b[1] * t)) + b[2], [2.0, 1.0, 0.5]),
-    (lambda m, b, t: b[0] * t / (b[1] + t) + b[2] * t**3, [2.0, 0.4, 0.5]),
-    (lambda m, b, t: b[0] / (1 + m.exp(b[1] - b[2] * t)), [3.0, 2.5, 6.0]),
-    (lambda m, b, t: b[0] * m.exp(-((t - b[1]) ** 2) / b[2]), [1.0, 0.5, 0.1]),
-    (lambda m, b, t: b[0] * m.exp(b[1] / (t + b[2])), [0.5, 2.0, 1.5]),
-]
-TIMES = np.linspace(0, 1, 24)
-
-
-def curve_misfit(x: Any, y: Any, unit: Any, chosen: Any) -> Any:
-    # The other models get harmless parameters, since 0·NaN would spoil the sum.
-    times = jnp.asarray(TIMES, x.dtype)
-    fits = [
-        on * model(jnp, jnp.where(on > 0, x / unit, 1), times)
-        for (model, _), on in zip(CURVES, chosen, strict=True)
-    ]
-    return jnp.sum((sum(fits) - y) ** 2)
-
-
-def curve_fit(rng: Rng, _: float) -> Case:
-    index, unit = rng.integers(len(CURVES)), 10 ** rng.uniform(-6, 6, 3)
-    model, typical = CURVES[index]
-    truth, motion = typical * rng.uniform(0.7, 1.4, 3), rng.standard_normal(3)
-    # By the complex step, which has no rounding error.
-    jacobian = np.stack([model(np, truth + 1e-30j * e, TIMES).imag / 1e-30 for e in np.eye(3)], 1)
-    chosen = np.eye(len(CURVES))[index]
-    return Case(
-        jm.Euclidean(3),
-        curve_misfit,
-        (model(np, truth, TIMES), unit, chosen),
-        truth * unit,
-        np.linalg.cond(jacobian * truth) ** 2,
-        view=lambda x: list(x / (truth * unit)),
-        unit=truth * unit,
-        change=(jacobian @ (motion * truth), 0 * unit, 0 * chosen),
-        motion=list(motion),
-        distance=lambda x: np.linalg.norm(x - truth * unit),
-    )
-
-
-def bounded_fit(rng: Rng, condition: float) -> Case:
-    return dataclasses.replace(curve_fit(rng, condition), nonnegative=True)
-
-
 FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
     "Euclidean": functools.partial(quadratic, 8, False),
     "Euclidean, large": functools.partial(quadratic, 120, False),
@@ -359,14 +309,16 @@ FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
     "SPD": functools.partial(precision, "affine-invariant"),
     "SPD, log-Euclidean": functools.partial(precision, "log-euclidean"),
     "FixedRank": low_rank,
-    "Curve fits": curve_fit,
-    "Curve fits with bounds": bounded_fit,
     "Euclidean with Composed": sparse_image,
     "Sphere with equalities": constrained_eigenvector,
+    **fits.FAMILIES,
     **planted.FAMILIES,
 }
 # Other minima exist here, so these start in the planted one's basin.
 STARTED_NEARBY = (
-    *("Stiefel with L1", "Curve fits", "Curve fits with bounds"),
-    *("Hyperboloid", "UnitModulus", "SpecialEuclidean"),
+    "Stiefel with L1",
+    "Hyperboloid",
+    "UnitModulus",
+    "SpecialEuclidean",
+    *fits.FAMILIES,
 )

@@ -8,22 +8,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.special
 
 import jaxmanifold as jm
-from bench.campaign.case import Case, Rng, definite, units
-
-
-def entries(x: Any) -> Any:
-    return jnp.stack([x.real, x.imag]).ravel() if jnp.iscomplexobj(x) else x.ravel()
-
-
-def misfit(x: Any, a: Any, centre: Any, slope: Any, unit: Any) -> Any:
-    gap = entries(x / unit) - centre
-    return gap @ a @ gap / 2 + slope @ gap
+from bench.campaign.case import Case, Rng, bowl, definite, entries, units
 
 
 def planted(
@@ -48,7 +38,7 @@ def planted(
     a = tangents @ inner @ tangents.T
     return Case(
         manifold,
-        misfit,
+        bowl,
         (a, flat(at), 0 * flat(at), scale),
         scale * place(at),
         condition,

@@ -49,13 +49,14 @@ class Outcome:
 
 def _problem(case: Case, data: Any, scale: Any, offset: Any) -> jm.Problem:
     term = None if case.weight is None else jm.L1(scale * case.weight)
-    term = jm.NonNegative() if case.nonnegative else term
+    term = term if case.bounds is None else jm.Box(*case.bounds)
     return jm.Problem(
         case.manifold,
         _scaled(case.cost),
         (scale, offset, *data),
         regularizer=jm.Composed(term, _unscaled(case.image)) if case.image else term,
         equalities=case.equalities and _unscaled(case.equalities),
+        inequalities=case.inequalities and _unscaled(case.inequalities),
     )
 
 

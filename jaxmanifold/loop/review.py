@@ -54,8 +54,9 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     runs_off = found.outward & ((fades & (peak > 1)) | (peak > 1e-4 * limits.max**0.5))
     # At the edge of the support, negative curvature may lie where no step can follow it.
     excuses = 1 if report.subgradient is None and report.duals is None else _MAX_MISSES
-    # Many entries of like scale are a job for gradient steps, until those prove slow.
-    early = (run.outcome == RUNNING) & (run.steps == 0) & ~options.in_full & ~found.uneven
+    # Entries of like scale are a job for first-order steps, if they are many or have a term.
+    suited = ~options.in_full if report.subgradient is None else ~task.tolerance.thorough
+    early = (run.outcome == RUNNING) & (run.steps == 0) & suited & ~found.uneven
     status = first_that_holds(
         (peak > limits.max * limits.eps**2, Status.UNBOUNDED),
         (settled & found.resolved & sharp & ~blind, Status.CONVERGED),
@@ -160,7 +161,7 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     # An excused step counts a little, so that a run of them ends too.
     missed = jnp.where(found.saddle, 0, jnp.where(tried.excused & moves, 0.125, 1))
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
-    due = jnp.where(moves, run.steps + 1 + _pause(task, run, tried), review.due)
+    due = jnp.where(moves, run.steps + 1 + _pause(task, run, tried, found), review.due)
     review = replace(
         review,
         due=jnp.where(too_soon, 2 * run.steps + 100, due),
@@ -177,13 +178,16 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     return tree.where(moves, _moved(task, run, tried.x, tried.subgradient, cost), shown(task, run))
 
 
-def _pause(task: Task, run: Run, tried: NewtonStep) -> ArrayLike:
+def _pause(task: Task, run: Run, tried: NewtonStep, found: Estimate) -> ArrayLike:
     """How many of the solver's own steps follow a Newton step."""
     if tried.subgradient is None:
         return 0
     # While entries are leaving the support, a prox step would only bring them back.
     pause = jnp.where(tried.clipped, 0, _PROX_STEPS)
-    if tree.size(tried.x) <= SMALL or scales.kinds(task.objective.manifold, tried.x)[1]:
+    if scales.kinds(task.objective.manifold, tried.x)[1]:
+        # No one length suits entries in unlike units, so a prox step may undo what was gained.
+        return jnp.where(found.uneven, 0, pause)
+    if tree.size(tried.x) <= SMALL:
         return pause
     # On a curved manifold, prox steps find a large support sooner than Newton steps do.
     return jnp.where(tried.converging | task.tolerance.thorough, pause, run.steps + _PROX_STEPS)

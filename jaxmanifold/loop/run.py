@@ -225,7 +225,7 @@ def _first_look(task: Task, x: Tree) -> Array:
         return jnp.where(task.tolerance.thorough, 0, _GAUSS_NEWTON_STEPS)
     # Free entries are often parameters in units of their own. Gradient steps would move only the
     # stiffest, and may throw it onto a plateau.
-    free = task.objective.regularizer is None and scales.kinds(task.objective.manifold, x)[1]
+    free = scales.kinds(task.objective.manifold, x)[1]
     return jnp.where(task.tolerance.thorough | free, 0, steps_before_newton(task, x))
 
 
