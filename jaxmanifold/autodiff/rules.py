@@ -22,6 +22,7 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.optimality.measure import Report
 from jaxmanifold.optimality.reduced_hessian import ProxPoint
+from jaxmanifold.pytree import replace
 from jaxmanifold.regularizers.base import Regularizer
 
 
@@ -76,7 +77,7 @@ def _point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any
     if not isinstance(point, ProxPoint):
         return point, change.or_nan(smooth_velocity(objective, point, quality, change))
     moved = prox_velocity(objective, point, quality, change)
-    return point, ProxPoint(change.or_nan(moved.x), moved.argument, moved.step)
+    return point, replace(moved, x=change.or_nan(moved.x))
 
 
 @jax.custom_jvp
@@ -103,8 +104,7 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
             return value + tree.inner(duals.y, split.blocks(lifted)) + tree.total(terms)
         if varied.regularizer is None:
             return value
-        subgradient = (point.argument - x) / point.step
-        places = objective.term, x, subgradient, point.argument, point.step
+        places = objective.term, x, point.subgradient, point.argument, point.step
         return value + _term_value(varied.term, *places)
 
     return _value(*primals), change.or_nan(change.of(total))

@@ -59,6 +59,8 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     early = (run.outcome == RUNNING) & (run.steps == 0) & suited & ~found.uneven
     status = first_that_holds(
         (peak > limits.max * limits.eps**2, Status.UNBOUNDED),
+        # This look left out the entries that a step has just clipped, which may want to return.
+        (found.near & review.clipped, TO_LOOK),
         (settled & found.resolved & sharp & ~blind, Status.CONVERGED),
         (settled & found.at_rounding, Status.IMPRECISE),
         (runs_off, Status.UNBOUNDED),
@@ -75,7 +77,7 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
         status, blind = jnp.where(flat, int(Status.IMPRECISE), status), blind | flat
     error = jnp.where(blind | (status == int(Status.UNBOUNDED)), jnp.inf, found.error)
     due = jnp.where(early, steps_before_newton(task, x), review.due)
-    review = replace(review, error=error, due=due)
+    review = replace(review, error=error, due=due, clipped=review.clipped & ~found.near)
     run = replace(run, status=status, review=review, work=run.work + found.products)
     if can_have_idle_entries(task.objective.manifold, x):
         run = _surveyed(task, run, idle_entries(smooth, report.evaluation))

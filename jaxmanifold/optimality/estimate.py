@@ -112,6 +112,10 @@ def estimate(
             accuracy = jnp.maximum(accuracy, eps ** (2 / 3))
         noise += eps * scales.norms(manifold, x, report.subgradient)
     gradient = hessian.reduce(gradient)
+    size, free = scales.sizes(manifold, x, gradient), scales.free_entries(manifold, x, gradient)
+    if argument is not None:
+        # A free entry that a kink holds is exact, and gets no scale.
+        noise = jnp.where((free > 0) & (hessian.motion(jnp.ones_like(x)) == 0), 0, noise)
 
     def norms(v: Tree) -> Tree:
         return scales.norms(manifold, x, v)
@@ -122,7 +126,6 @@ def estimate(
     def probe(index: Any) -> Tree:
         return scales.probe(manifold, x, gradient, hessian.reduce, index)
 
-    size, free = scales.sizes(manifold, x, gradient), scales.free_entries(manifold, x, gradient)
     if options.least_size is not None:
         size, noise = larger(size, options.least_size), tree.add(noise, options.least_noise)
     # Over its own size, a factor's gradient matters as much as this curvature. A free entry at 0

@@ -54,6 +54,11 @@ class ProxPoint(Struct):
     x: Array
     argument: Array
     step: Array
+    remainder: Array  # of the subgradient, beyond what z − x has the digits to show
+
+    @property
+    def subgradient(self) -> Array:
+        return (self.argument - self.x) / self.step + self.remainder
 
     @staticmethod
     def of(
@@ -68,7 +73,11 @@ class ProxPoint(Struct):
         # too small to show in the sum as on it.
         inward, outward = (1 - 64 * eps) * subgradient - push, (1 + 4 * eps) * subgradient
         held = objective.term._at_kinks(x)
-        return ProxPoint(x, x + step * jnp.where(held, inward, outward), step)
+        offset = step * jnp.where(held, inward, outward)
+        # The stiffest entry sets the step, which may be lost in another that lies on a bound.
+        least = 4 * eps * jnp.abs(x)
+        argument = x + jnp.where(held & (jnp.abs(offset) < least), jnp.sign(offset) * least, offset)
+        return ProxPoint(x, argument, step, subgradient - (argument - x) / step)
 
 
 class SupportHessian(ReducedHessian):
@@ -96,11 +105,7 @@ class SupportHessian(ReducedHessian):
         else:
             self._solve = _by_iteration(self._gram, active)
         if multiplier is None:
-            subgradient = (z - x) / t
-            # Under a short step that difference has the right derivative, but few digits.
-            if (nearest := objective.term._nearest_subgradient(x, subgradient)) is not None:
-                subgradient += lax.stop_gradient(nearest - subgradient)
-            multiplier = self._multiplier(self._violation(at.gradient + subgradient))
+            multiplier = self._multiplier(self._violation(at.gradient + point.subgradient))
         cost_hessian = euclidean or objective.euclidean_hessian(x)
 
         def response(dz: Array, dx: Array) -> Array:
