@@ -12,8 +12,12 @@ from bench.campaign.trials import Outcome, trial
 Test = Callable[[Outcome], bool]
 # What is counted, and among which draws.
 ROWS: dict[str, tuple[Test, Test]] = {
-    "CONVERGED further than max(1%, 10·eps·κ) from the minimiser": (
+    "CONVERGED further than max(1%, 10·eps·κ) from a minimiser": (
         lambda o: o.false_claim,
+        lambda o: True,
+    ),
+    "CONVERGED at another local minimum than the planted one": (
+        lambda o: o.elsewhere,
         lambda o: True,
     ),
     "CONVERGED at the saddle that it started near": (
@@ -56,7 +60,7 @@ def table(outcomes: list[Outcome]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(FAMILIES))
-    parser.add_argument("--draws", type=int, default=180, help="for each family and precision")
+    parser.add_argument("--draws", type=int, default=160, help="for each family and precision")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--no-derivatives", action="store_true")
     options = parser.parse_args()

@@ -32,6 +32,8 @@ class Case:
     motion: list[Any] | None = None
     # From the norms of the differences in `view` to the distance on the manifold.
     distance: Callable[[Any], float] | None = None
+    # For a cost that has other local minima: whether a point is near one.
+    is_minimiser: Callable[[Any], bool] = lambda _: False
     # For a set with a boundary or unequal parts: a random point about this far from the solution.
     scatter: Callable[[Rng, float], Any] | None = None
     # Functions of the point and the data: the map that the term acts on, and constraints.

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -39,10 +40,11 @@ def curve_fit(rng: Rng, _: float, moving: Any = 1) -> Case:
     # By the complex step, which has no rounding error.
     jacobian = np.stack([model(np, truth + 1e-30j * e, TIMES).imag / 1e-30 for e in np.eye(3)], 1)
     chosen = np.eye(len(CURVES))[index]
+    data = model(np, truth, TIMES), unit, chosen
     return Case(
         jm.Euclidean(3),
         curve_misfit,
-        (model(np, truth, TIMES), unit, chosen),
+        data,
         truth * unit,
         np.linalg.cond(jacobian * truth) ** 2,
         view=lambda x: list(x / (truth * unit)),
@@ -50,7 +52,21 @@ def curve_fit(rng: Rng, _: float, moving: Any = 1) -> Case:
         change=(jacobian @ (motion * truth), 0 * unit, 0 * chosen),
         motion=list(motion),
         distance=lambda x: np.linalg.norm(x - truth * unit),
+        is_minimiser=functools.partial(_is_minimiser, data, np.ones(3) * moving > 0),
     )
+
+
+def _is_minimiser(data: tuple[Any, ...], free: np.ndarray, x: np.ndarray) -> bool:
+    """In float64, the Hessian is clearly definite and the Newton step is under 1% of each entry."""
+
+    def relative(shares: Any) -> Any:
+        return curve_misfit(x * (1 + shares), *data)
+
+    gradient, hessian = (np.asarray(of(relative)(0 * x)) for of in (jax.grad, jax.hessian))
+    hessian = hessian[np.ix_(free, free)]
+    curvatures = np.linalg.eigvalsh(hessian)
+    definite = curvatures[0] > 1e-6 * curvatures[-1]
+    return definite and np.abs(np.linalg.solve(hessian, gradient[free])).max() < 0.01
 
 
 def pushed_misfit(x: Any, slope: Any, y: Any, unit: Any, chosen: Any) -> Any:

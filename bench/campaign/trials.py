@@ -27,6 +27,7 @@ class Outcome:
     error: float
     allowed: float
     at_saddle: bool
+    elsewhere: bool = False  # at another local minimum
     derivative_error: float | None = None  # NaN if the derivative is
     estimate_ratio: float | None = None
 
@@ -36,7 +37,7 @@ class Outcome:
 
     @property
     def false_claim(self) -> bool:
-        return self.converged and not self.error <= self.allowed
+        return self.converged and not self.error <= self.allowed and not self.elsewhere
 
     @property
     def well_posed(self) -> bool:
@@ -140,7 +141,9 @@ def trial(family: str, dtype: str, seed: int, *, differentiate: bool = True) -> 
         allowed=allowed,
         at_saddle=case.saddle is not None and _gap(seen, case.view(case.saddle)) < 0.01,
     )
-    if differentiate and outcome.converged and allowed < 1:
+    if outcome.false_claim and case.is_minimiser(exact(result.x)):
+        outcome = dataclasses.replace(outcome, elsewhere=True)
+    elif differentiate and outcome.converged and allowed < 1:
         x, dx = exact(_velocity(problem, x0, rounded(case.change)))
         motion = exact(jax.jvp(case.view, (x,), (dx,))[1]) if np.isfinite(_size(dx)) else None
         error = np.nan if motion is None else _gap(motion, case.motion, floor=1.0)

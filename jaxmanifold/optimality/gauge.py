@@ -114,6 +114,10 @@ def measured_gauge(objective: Splitting, x: Tree, y: Blocks, last: Gauge, active
     usual = tree.scale(mean, times(free, last.factors))
     vanished = tree.scale(tree.epsilon(x) ** 1.5, usual)
     least = jax.tree.map(lambda old, new: jnp.where(old > 0, old, new), last.least_sizes, vanished)
+    # Before the first, that average is in raw units, and would let a small entry leap.
+    usual = jax.tree.map(
+        lambda usual, size, old: usual * ((old > 0) | (size == 0)), usual, sizes, last.least_sizes
+    )
     sizes = larger(sizes, larger(usual, least))
     factors = _factors(objective, x, y, blocks, sizes, push, pull, active)
     rows = _rows(objective, x, factors, blocks, push, pull)
