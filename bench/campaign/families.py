@@ -51,6 +51,23 @@ def quadratic(n: int, sparse: bool, rng: Rng, condition: float) -> Case:
     )
 
 
+def boxed(rng: Rng, condition: float) -> Case:
+    """The entries that `L1` would hold at 0 lie on a bound instead, in boxes of any width."""
+    case = quadratic(12, True, rng, condition)
+    a, centre, slope, unit = case.data
+    held, widths = centre == 0, 10 ** rng.uniform(-1, 2, (2, 12))
+    centre, slope = centre + held * away_from_zero(rng, 12), held * slope
+    low, high = centre - widths[0] * (slope <= 0), centre + widths[1] * (slope >= 0)
+    return dataclasses.replace(
+        case,
+        data=(a, centre, slope, unit),
+        solution=centre * unit,
+        weight=None,
+        bounds=(low * unit, high * unit),
+        distance=lambda x: np.linalg.norm(x - centre * unit),
+    )
+
+
 def turned_bowl(x: Any, turn: Any, *flat: Any) -> Any:
     return bowl(turn @ x, *flat)
 
@@ -295,6 +312,7 @@ FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
     "Euclidean": functools.partial(quadratic, 8, False),
     "Euclidean, large": functools.partial(quadratic, 120, False),
     "Euclidean with L1": functools.partial(quadratic, 12, True),
+    "Euclidean with Box": boxed,
     "Sphere": functools.partial(eigenspace, jm.Sphere(10)),
     "Sphere, large": functools.partial(eigenspace, jm.Sphere(120)),
     "Sphere with L1": functools.partial(sparse_frame, jm.Sphere(10)),

@@ -76,8 +76,7 @@ class _Fisher(OfOneSize):
         return self.project(jax.random.exponential(key, self.shape, dtype))
 
     def _ambient_norm(self, x: Array, gradient: Array) -> Array:
-        peak = tree.largest_entry(gradient)
-        return peak * tree.norm(jnp.sqrt(_inside(x)) * (gradient / peak))
+        return tree.careful_norm(gradient, lambda g: tree.norm(jnp.sqrt(_inside(x)) * g))
 
     def _to_coordinates(self, x: Array, v: Array) -> Array:
         return v / jnp.sqrt(_inside(x))

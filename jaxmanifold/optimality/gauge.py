@@ -26,7 +26,7 @@ from jaxmanifold.regularizers.base import Regularizer
 from jaxmanifold.split import Blocks
 
 # Probes of the rows go through a map together, since a batch reads its data only once. More of them
-# leave fewer rows with a penalty that is noise, so small blocks get as many as fit in these entries.
+# leave fewer rows with a penalty that is noise, so small blocks get as many as fit in a batch.
 _FEWEST_PROBES, _MOST_PROBES, _ENTRIES_PER_BATCH = 8, 24, 2**19
 # Random signs undo the cancellation among the duals. A free entry may feel only two of them, which
 # still cancel in every other draw. A lone factor feels them all.

@@ -17,10 +17,11 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
-from jaxmanifold.linalg.dense import abs_squared, matmul
+from jaxmanifold.linalg.dense import abs_squared, matmul, safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds import factored
 from jaxmanifold.objective import Composite, Evaluation, Objective
+from jaxmanifold.optimality import scales
 from jaxmanifold.optimality.curvature import first_step
 from jaxmanifold.pytree import Struct
 
@@ -65,19 +66,39 @@ class ProxPoint(Struct):
         objective: Composite, x: Array, subgradient: Array, curvature: Array, push: ArrayLike = 0.0
     ) -> "ProxPoint":
         """A zero joins the support if the residual `push` takes its subgradient over the edge."""
-        eps = tree.epsilon(x)
+        eps, held = tree.epsilon(x), objective.term._at_kinks(x)
+        forces = jnp.abs(subgradient) + jnp.where(held, jnp.abs(push), 0)
         # A short step makes J nearly a projector, so that the shortest ż gives the shortest ẋ.
-        step = first_step(curvature, tree.norm(subgradient), objective.manifold._extent(x))
+        step = _usual_step(objective, x, subgradient, curvature, forces)
         step = eps ** (1 / 3) * objective.term._capped(step)
         # A zero whose subgradient is on the boundary counts as off the support, and an entry
         # too small to show in the sum as on it.
         inward, outward = (1 - 64 * eps) * subgradient - push, (1 + 4 * eps) * subgradient
-        held = objective.term._at_kinks(x)
-        offset = step * jnp.where(held, inward, outward)
-        # The stiffest entry sets the step, which may be lost in another that lies on a bound.
-        least = 4 * eps * jnp.abs(x)
-        argument = x + jnp.where(held & (jnp.abs(offset) < least), jnp.sign(offset) * least, offset)
+        argument = x + step * jnp.where(held, inward, outward)
         return ProxPoint(x, argument, step, subgradient - (argument - x) / step)
+
+
+def _usual_step(
+    objective: Composite, x: Array, subgradient: Array, curvature: Array, forces: Array
+) -> Array:
+    """Free entries each get the one that moves them by their size, if the term allows that.
+
+    A common step would be lost in one entry's digits, and carry another to its opposite bound.
+    """
+    manifold, term, eps, tiny = objective.manifold, objective.term, tree.epsilon(x), tree.tiny(x)
+    # In raw units the curvature's probe may all but overflow.
+    step = jnp.maximum(
+        first_step(curvature, tree.norm(subgradient), manifold._extent(x)), tiny / eps**2
+    )
+    if not (scales.kinds(manifold, x)[1] and jnp.ndim(forces := term._pooled(forces))):
+        return step
+    # From a bound it moves less, since the opposite one may be near.
+    sizes = term._pooled(jnp.abs(x) * jnp.where(term._at_kinks(x), eps ** (1 / 6), 1))
+    # Any step shows in a zero. But beside the zero of a modulus, a tiny one would be very stiff.
+    if not jnp.iscomplexobj(x) and all(part._entrywise for part in term._parts):
+        sizes += tiny ** (1 / 3)
+    own = (term._pooled(scales.free_entries(manifold, x, x)) > 0) & (sizes > 0) & (forces > 0)
+    return jnp.where(own, safe_divide(sizes, forces), step)
 
 
 class SupportHessian(ReducedHessian):

@@ -211,6 +211,10 @@ class _Leafwise(Regularizer):
     def _kinks_at_zero(self) -> bool:  # type: ignore[override]
         return all(term._kinks_at_zero for term in self.terms)
 
+    @property
+    def _entrywise(self) -> bool:  # type: ignore[override]
+        return all(part._entrywise for term in self.terms for part in term._parts)
+
     def _at_kinks(self, x: Array) -> Array:
         return join(self._each("_at_kinks", x))
 

@@ -106,7 +106,7 @@ def _added(*operands: Any) -> Regularizer:
 class Zero(Regularizer):
     """What a composite solver sees when the problem has no regularizer."""
 
-    _homogeneous = True
+    _homogeneous = _entrywise = True
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), jnp.real(x).dtype)

@@ -34,6 +34,48 @@ def test_a_curve_fit(times, truth, start, dtype, rtol):
     np.testing.assert_allclose(result.x, truth, rtol=rtol)
 
 
+TIMES = np.linspace(50, 800, 12)
+UPTAKE = TIMES, 240 * (1 - np.exp(-5e-4 * TIMES))
+
+
+@pytest.mark.parametrize(
+    ("manifold", "parts"),
+    [
+        (PLANE, {}),
+        pytest.param(jm.Positive(2), {}, marks=pytest.mark.slow),
+        pytest.param(PLANE, {"regularizer": jm.NonNegative()}, marks=pytest.mark.slow),
+        pytest.param(PLANE, {"inequalities": lambda b, *_: -b}, marks=pytest.mark.slow),
+    ],
+    ids=["free", "positive", "with a term", "constrained"],
+)
+@pytest.mark.parametrize("dtype", [F32, np.float64])
+def test_the_default_leaves_a_plateau_on_which_the_slope_has_underflowed(manifold, parts, dtype):
+    problem, start = jm.Problem(manifold, saturation, UPTAKE, **parts), np.array([450, 50], dtype)
+    result = jm.solve(problem, start)
+    assert result.converged
+    np.testing.assert_allclose(result.x, (240, 5e-4), rtol=2e-3)
+
+
+def test_no_claim_is_made_on_a_plateau():
+    problem, plateau = jm.Problem(PLANE, saturation, UPTAKE), np.array([UPTAKE[1].mean(), 50])
+    assert jm.estimate_error(problem, plateau) == np.inf
+    assert jm.solve(problem, plateau, max_steps=0).status == Status.MAX_STEPS
+    named = jm.solve(problem, plateau, jm.GBB())
+    assert (named.status, named.error) == (Status.IMPRECISE, np.inf)
+    # Nothing lower is found here, but the slope returns before the value changes.
+    bump = jm.Problem(PLANE, lambda x: 1 + (x[0] - 1) ** 2 + jnp.exp(-x[1]))
+    assert jm.solve(bump, [1.0, 1000.0]).status == Status.IMPRECISE
+
+
+def test_an_ignored_entry_and_a_flat_floor_are_no_plateaus():
+    problem = jm.Problem(
+        jm.Euclidean(3), lambda x: 1 + (x[0] - 1) ** 2 + jax.nn.relu(x[1] + 1) ** 2
+    )
+    result = jm.solve(problem, [3.0, -2.0, 5.0])
+    assert result.converged
+    np.testing.assert_allclose(result.x, [1, -2, 5])
+
+
 @pytest.mark.slow
 def test_many_curve_fits_in_one_array():
     times, truth = np.arange(1.0, 9), np.linspace((80, 0.3), (120, 0.5), 40)
