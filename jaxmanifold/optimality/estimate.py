@@ -229,7 +229,10 @@ def estimate(
     widest = tree.largest_entry(times(shift, jax.tree.map(jnp.sign, d)))
 
     unsolved = larger(tree.scale(unit, norms(newton.residual)), noise)
-    doubt = tree.scale(1 / curving.early_curvature, unsolved)
+    # A run in full would have met a symmetry. Without one, its late directions count too.
+    regular = options.in_full & (curving.least_curvature > 4 * widest)
+    flattest = jnp.where(regular, curving.least_curvature, curving.early_curvature)
+    doubt = tree.scale(1 / flattest, unsolved)
     bound = tree.add_scaled(tree.scale(_DOUBT, size), _DOUBT / 10, coupled)
     # An entry that cannot be told from 0 has no size of its own, and is judged by the start's.
     unit_size = jnp.where(options.least_start > 0, options.least_start, 1)

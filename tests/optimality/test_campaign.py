@@ -37,7 +37,7 @@ def test_no_derivative_is_wrong(family, dtype):
         pytest.param("FixedRank", "float32", (85, 94, 132, 174), id="a slight saddle"),
         pytest.param("Oblique", "float32", (135,), id="a light, flat column"),
         pytest.param("Curve fits", "float32", (49, 174), id="a Hessian that changes fast"),
-        pytest.param("Sphere with equalities", "float32", (1138, 1140), id="a large penalty"),
+        pytest.param("Sphere with equalities", "float32", (1138, 1140, 4337), id="a large penalty"),
         pytest.param("SPD, Bures-Wasserstein", "float32", (43, 4008), id="a curved metric"),
         pytest.param("SPD", "float32", (2276, 4455), id="an ill-conditioned point"),
     ],
