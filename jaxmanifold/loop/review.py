@@ -41,7 +41,7 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     review, report, x = run.review, run.report, run.report.evaluation.x
     options = _options(task, run)
     smooth = task.objective if report.duals is None else kkt.model(task.objective, x, report.duals)
-    found = estimate(smooth, report, options, run.status == TO_LOOK)
+    found = estimate(smooth, report, options, active := run.status == TO_LOOK)
     now = task.tolerance.judge(task.objective, report)
     settled = found.near & now.feasible & (now.certified | found.at_rounding)
     # Unless the gradient test passes, a cost that is all rounding only looks constant.
@@ -80,15 +80,15 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     review = replace(review, error=error, due=due, clipped=review.clipped & ~found.near)
     run = replace(run, status=status, review=review, work=run.work + found.products)
     if can_have_idle_entries(task.objective.manifold, x):
-        run = _surveyed(task, run, idle_entries(smooth, report.evaluation))
+        run = _surveyed(task, run, idle_entries(smooth, report.evaluation), active)
     return shown(task, run), found
 
 
-def _surveyed(task: Task, run: Run, idle: Tree) -> Run:
+def _surveyed(task: Task, run: Run, idle: Tree, active: Array) -> Run:
     """A run that would end on a plateau makes no claim, and the default goes on from below it."""
     objective, report = _as_smooth(task, run.report)
     ends = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.IMPRECISE))
-    found = survey(objective, report.evaluation, idle, ends)
+    found = survey(objective, report.evaluation, idle, active & ends)
     leaves, flat = found.lower & task.is_default, found.lower | found.fades
     status = first_that_holds(
         (leaves & (run.steps < run.last_step), RUNNING),

@@ -68,9 +68,11 @@ class ProxPoint(Struct):
         """A zero joins the support if the residual `push` takes its subgradient over the edge."""
         eps, held = tree.epsilon(x), objective.term._at_kinks(x)
         forces = jnp.abs(subgradient) + jnp.where(held, jnp.abs(push), 0)
-        # A short step makes J nearly a projector, so that the shortest ż gives the shortest ẋ.
         step = _usual_step(objective, x, subgradient, curvature, forces)
-        step = eps ** (1 / 3) * objective.term._capped(step)
+        # In raw units a curvature or a force may all but overflow, or vanish.
+        least = tree.tiny(x) / eps**2
+        # A short step makes J nearly a projector, so that the shortest ż gives the shortest ẋ.
+        step = eps ** (1 / 3) * objective.term._capped(jnp.clip(step, least, 1 / least))
         # A zero whose subgradient is on the boundary counts as off the support, and an entry
         # too small to show in the sum as on it.
         inward, outward = (1 - 64 * eps) * subgradient - push, (1 + 4 * eps) * subgradient
@@ -86,10 +88,7 @@ def _usual_step(
     A common step would be lost in one entry's digits, and carry another to its opposite bound.
     """
     manifold, term, eps, tiny = objective.manifold, objective.term, tree.epsilon(x), tree.tiny(x)
-    # In raw units the curvature's probe may all but overflow.
-    step = jnp.maximum(
-        first_step(curvature, tree.norm(subgradient), manifold._extent(x)), tiny / eps**2
-    )
+    step = first_step(curvature, tree.norm(subgradient), manifold._extent(x))
     if not (scales.kinds(manifold, x)[1] and jnp.ndim(forces := term._pooled(forces))):
         return step
     # From a bound it moves less, since the opposite one may be near.
