@@ -181,8 +181,8 @@ def estimate(
         usable = (gain > 0) & (gain < jnp.inf) & (options.gradient_slack == 1)
         return tree.where(usable, smoothed, r)
 
-    def product(u: Tree, shift: Tree) -> Tree:
-        return tree.add(times(d, hessian.product(times(d, u))), times(shift, u))
+    def curved(u: Tree) -> Tree:
+        return times(d, hessian.product(times(d, u)))
 
     preconditioned = objective.preconditioner is not None and argument is None
     unit = jnp.maximum(slope, tree.tiny(x) / eps)  # keeps squares in range
@@ -197,9 +197,10 @@ def estimate(
     systems = (
         (tree.scale(-1 / unit, gradient), shift, allowed),
         (
-            product(probe(_FRESH_DRAW), wide),
+            # With one probe for both parts, a curvature of minus the shift would get no weight.
+            tree.add(curved(probe(_FRESH_DRAW)), times(wide, probe(_FRESH_DRAW + 1))),
             wide,
-            jax.tree.map(lambda w: (w / _DEPTH + eps) / further, wide),
+            jax.tree.map(lambda w: (w / _DEPTH + eps / 8) / further, wide),
         ),
     )
 
@@ -207,7 +208,7 @@ def estimate(
     def run(near: Array, first: Array) -> tuple[Array, Krylov]:
         rhs, shift, tolerance = tree.where(first, *systems)
         krylov = conjugate_gradient(
-            lambda u: product(u, shift),
+            lambda u: tree.add(curved(u), times(shift, u)),
             rhs,
             tolerance=1.0,
             residual_size=lambda r: _within(norms(r), tolerance),

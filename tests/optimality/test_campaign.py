@@ -35,6 +35,7 @@ def test_no_derivative_is_wrong(family, dtype):
     ("family", "dtype", "seeds"),
     [
         pytest.param("FixedRank", "float32", (85, 94, 132, 174), id="a slight saddle"),
+        pytest.param("Grassmann", "float32", (25,), id="a saddle as slight as the shift"),
         pytest.param("Oblique", "float32", (135,), id="a light, flat column"),
         pytest.param("Curve fits", "float32", (49, 174), id="a Hessian that changes fast"),
         pytest.param("Sphere with equalities", "float32", (1138, 1140, 4337), id="a large penalty"),
