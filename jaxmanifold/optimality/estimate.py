@@ -182,7 +182,8 @@ def estimate(
         return tree.where(usable, smoothed, r)
 
     def curved(u: Tree) -> Tree:
-        return times(d, hessian.product(times(d, u)))
+        """CG projects it."""
+        return times(d, hessian.unprojected(times(d, u)))
 
     preconditioned = objective.preconditioner is not None and argument is None
     unit = jnp.maximum(slope, tree.tiny(x) / eps)  # keeps squares in range

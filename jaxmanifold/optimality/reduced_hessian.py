@@ -36,6 +36,7 @@ class ReducedHessian:
         self, objective: Objective, at: Evaluation, euclidean: Operator | None = None
     ) -> None:
         self.product: Operator = objective.riemannian_hessian(at, euclidean)
+        self.unprojected = self.product  # the same, but for what `project` removes
         self.motion: Operator = lambda v: v  # the change in x that a vector stands for
         self.project: Operator = functools.partial(objective.manifold.to_tangent, at.x)
         self.inner: Callable[[Tree, Tree], Array] = functools.partial(
@@ -134,7 +135,8 @@ class SupportHessian(ReducedHessian):
 
         self.response, self.inner = response, tree.inner
         self.project = self.sharp = lambda v: v - self.restoring(self._violation(v))
-        self.product = lambda v: self.project(jacobian(response(v, jacobian(v))))
+        self.unprojected = lambda v: jacobian(response(v, jacobian(v)))
+        self.product = lambda v: self.project(self.unprojected(v))
 
     def restoring(self, violation: Array) -> Array:
         """The shortest ż that changes the constraints by `violation`."""
