@@ -163,7 +163,8 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     # An excused step counts a little, so that a run of them ends too.
     missed = jnp.where(found.saddle, 0, jnp.where(tried.excused & moves, 0.125, 1))
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
-    due = jnp.where(moves, run.steps + 1 + _pause(task, run, tried, found), review.due)
+    pause = _pause(task, run, tried, found)
+    due = jnp.where(moves, run.steps + 1 + pause, review.due)
     review = replace(
         review,
         due=jnp.where(too_soon, 2 * run.steps + 100, due),
@@ -172,7 +173,7 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
         left_a_saddle=review.left_a_saddle | (found.saddle & tried.helped),
         radius=jnp.where(promising & moves & ~tried.clipped, tried.radius, jnp.inf),
         slope=found.slope,
-        clipped=tried.clipped & moves,
+        clipped=tried.clipped & moves & (pause == 0),
         strictness=jnp.where(tightens, reached / _TIGHTENING, review.strictness),
     )
     run = replace(run, status=status, review=review, work=run.work + tried.evaluations)

@@ -67,7 +67,7 @@ class Review(Struct):
     slope: Array  # of the last step that was tried
     misses: Array  # steps in a row that did not help
     false_saddles: Array
-    clipped: Array  # the last step stopped at a kink
+    clipped: Array  # the last step was Newton's, and stopped at a kink
     left_a_saddle: Array
     origin: Any = None  # the start, where `optimality/plateau.py` needs it
 
