@@ -148,9 +148,12 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     now = task.tolerance.judge(task.objective, run.report)
     tried = newton_step(smooth, report, found, review.slope, run.status == TO_STEP)
     promising = tried.helped | tried.excused
-    moves = task.is_default & tried.usable & ~out_of_steps
+    pause, slow = _pause(task, run, tried, found), run.outcome == RUNNING
+    # If many prox steps must follow anyway, moving would only cost them their momentum.
+    hasty = slow & (pause > _PROX_STEPS) & ~found.saddle
+    moves = task.is_default & tried.usable & ~out_of_steps & ~hasty
     # Far above rounding level, a step that does not help sends a run back to its own steps.
-    too_soon = ~promising & (run.outcome == RUNNING) & (found.signal > _SLACK_GROWTH**_MAX_MISSES)
+    too_soon = hasty | (slow & ~promising & (found.signal > _SLACK_GROWTH**_MAX_MISSES))
     tightens = promising & (not task.is_default)
     spent = (run.outcome == int(Status.STALLED)) | (review.strictness < tree.epsilon(report.value))
     status = first_that_holds(
@@ -163,7 +166,6 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     # An excused step counts a little, so that a run of them ends too.
     missed = jnp.where(found.saddle, 0, jnp.where(tried.excused & moves, 0.125, 1))
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
-    pause = _pause(task, run, tried, found)
     due = jnp.where(moves, run.steps + 1 + pause, review.due)
     review = replace(
         review,
