@@ -183,7 +183,7 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     return tree.where(moves, _moved(task, run, tried.x, tried.subgradient, cost), shown(task, run))
 
 
-def _pause(task: Task, run: Run, tried: NewtonStep, found: Estimate) -> ArrayLike:
+def _pause(task: Task, run: Run, tried: NewtonStep, found: Estimate) -> Array | int:
     """How many of the solver's own steps follow a Newton step."""
     if tried.subgradient is None:
         return 0
