@@ -231,8 +231,8 @@ def estimate(
     widest = tree.largest_entry(times(shift, jax.tree.map(jnp.sign, d)))
 
     unsolved = larger(tree.scale(unit, norms(newton.residual)), noise)
-    # A run in full would have met a symmetry. Without one, its late directions count too.
-    regular = options.in_full & (curving.least_curvature > 4 * widest)
+    # A penalty delays flat directions. They count if a run in full has met no symmetry.
+    regular = options.in_full & (options.penalty > 1) & (curving.least_curvature > 4 * widest)
     flattest = jnp.where(regular, curving.least_curvature, curving.early_curvature)
     doubt = tree.scale(1 / flattest, unsolved)
     bound = tree.add_scaled(tree.scale(_DOUBT, size), _DOUBT / 10, coupled)
