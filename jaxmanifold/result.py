@@ -69,8 +69,8 @@ _MESSAGES = {
     Status.IMPRECISE: (
         "The gradient is small, but the cost is so flat in some direction that x may be as far as "
         "result.error from the minimiser. Use float64, or rescale the data. If that error is "
-        "infinite, x is on a plateau: start with parameters of the right size. If you named a "
-        "solver, leave solver=None. Pass a tol to accept a small gradient."
+        "infinite, no minimiser is in sight, as on a plateau: start with parameters of the right "
+        "size. If you named a solver, leave solver=None. Pass a tol to accept a small gradient."
     ),
     Status.SADDLE: (
         "The solver has stopped at a saddle, where the cost still falls along some curve. Leave "

@@ -69,7 +69,7 @@ def _is_minimiser(data: tuple[Any, ...], free: np.ndarray, x: np.ndarray) -> boo
     return definite and np.abs(np.linalg.solve(hessian, gradient[free])).max() < 0.01
 
 
-def pushed_misfit(x: Any, slope: Any, y: Any, unit: Any, chosen: Any) -> Any:
+def pushed_misfit(x: Any, slope: Any, y: Any, unit: Any, chosen: Any, *_: Any) -> Any:
     return curve_misfit(x, y, unit, chosen) + slope @ (x / unit - 1)
 
 
@@ -94,18 +94,14 @@ def with_l1(rng: Rng, _: float) -> Case:
     return dataclasses.replace(fit, weight=-fit.data[0] / fit.data[2])
 
 
-def limited_misfit(x: Any, _: Any, *data: Any) -> Any:
-    return pushed_misfit(x, *data)
-
-
-def excess(x: Any, limit: Any, *_: Any) -> Any:
-    return x[:1] - limit
+def excess(x: Any, *data: Any) -> Any:
+    return x[:1] - data[-1]
 
 
 def with_a_constraint(kind: str, rng: Rng, _: float) -> Case:
     fit = pushed_fit(rng, True)
-    data, change = (fit.solution[0], *fit.data), (0.0, *fit.change)
-    return dataclasses.replace(fit, cost=limited_misfit, data=data, change=change, **{kind: excess})
+    data, change = (*fit.data, fit.solution[0]), (*fit.change, 0.0)
+    return dataclasses.replace(fit, data=data, change=change, **{kind: excess})
 
 
 def positive(rng: Rng, condition: float) -> Case:

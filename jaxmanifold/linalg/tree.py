@@ -118,6 +118,10 @@ def careful_norm(tree: Tree, plain: Callable[[Tree], Array] = norm) -> Array:
     return peak * plain(scale(1 / peak, tree))
 
 
+def any_true(flags: Tree) -> Array:
+    return functools.reduce(operator.or_, map(jnp.any, jax.tree.leaves(flags)))
+
+
 def all_finite(tree: Tree) -> Array:
     flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
     return functools.reduce(operator.and_, flags)

@@ -20,7 +20,7 @@ from jaxmanifold.loop.termination import Review, first_that_holds
 from jaxmanifold.objective import Objective
 from jaxmanifold.optimality import kkt, scales
 from jaxmanifold.optimality.estimate import SMALL, Estimate, Options, estimate
-from jaxmanifold.optimality.idle_entries import can_have_idle_entries, idle_entries, survey
+from jaxmanifold.optimality.idle_entries import idle_entries, survey
 from jaxmanifold.optimality.measure import Measurement, Report, blank_report
 from jaxmanifold.optimality.plateau import on_plateau
 from jaxmanifold.pytree import replace
@@ -79,16 +79,17 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     due = jnp.where(early, steps_before_newton(task, x), review.due)
     review = replace(review, error=error, due=due, clipped=review.clipped & ~found.near)
     run = replace(run, status=status, review=review, work=run.work + found.products)
-    if can_have_idle_entries(task.objective.manifold, x):
-        run = _surveyed(task, run, idle_entries(smooth, report.evaluation), active)
-    return shown(task, run), found
+    if not scales.has_parameters(task.objective.manifold, x):
+        return shown(task, run), found
+    ends = active & ((status == int(Status.CONVERGED)) | (status == int(Status.IMPRECISE)))
+    surveyed = control.cond(ends, lambda: _surveyed(task, run, smooth, ends), lambda: run)
+    return shown(task, surveyed), found
 
 
-def _surveyed(task: Task, run: Run, idle: Tree, active: Array) -> Run:
+def _surveyed(task: Task, run: Run, model: Objective[Any], active: Array) -> Run:
     """A run that would end on a plateau makes no claim, and the default goes on from below it."""
     objective, report = _as_smooth(task, run.report)
-    ends = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.IMPRECISE))
-    found = survey(objective, report.evaluation, idle, active & ends)
+    found = survey(objective, report.evaluation, idle_entries(model, run.report.evaluation), active)
     leaves, flat = found.lower & task.is_default, found.lower | found.fades
     status = first_that_holds(
         (leaves & (run.steps < run.last_step), RUNNING),

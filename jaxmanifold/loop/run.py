@@ -223,10 +223,10 @@ def steps_before_newton(task: Task, x: Tree) -> int:
 def _first_look(task: Task, x: Tree) -> Array:
     if task.objective.squares is not None:
         return jnp.where(task.tolerance.thorough, 0, _GAUSS_NEWTON_STEPS)
-    # Free entries are often parameters in units of their own. Gradient steps would move only the
-    # stiffest, and may throw it onto a plateau.
-    free = scales.kinds(task.objective.manifold, x)[1]
-    return jnp.where(task.tolerance.thorough | free, 0, steps_before_newton(task, x))
+    # Of parameters in unlike units, gradient steps would move only the stiffest, and may throw it
+    # onto a plateau.
+    at_once = task.tolerance.thorough | scales.has_parameters(task.objective.manifold, x)
+    return jnp.where(at_once, 0, steps_before_newton(task, x))
 
 
 def _recorded(task: Task, run: Run, report: Report) -> Run:

@@ -140,8 +140,8 @@ def estimate(
     # From here on a vector u stands for the step d·u.
     d = scales.balanced(respond, gradient, several, active)
     # A factor whose curvature overflows gets the scale 0, which would hide its gradient.
-    lost = jax.tree.map(lambda g, n, d: jnp.any((g > n) & ~(d > 0)), norms(gradient), noise, d)
-    hidden = jnp.any(jnp.stack(jax.tree.leaves(lost)))
+    lost = jax.tree.map(lambda g, n, d: (g > n) & ~(d > 0), norms(gradient), noise, d)
+    hidden = tree.any_true(lost)
     gradient, noise, size = times(d, gradient), times(d, noise), over(size, d)
     # A free entry can be no more accurate than the rounding of those that it is coupled to allows.
     coupled = times(free, times(d, influence))

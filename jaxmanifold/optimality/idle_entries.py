@@ -16,7 +16,6 @@ from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.base import Manifold, Scalable
 from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.objective import Evaluation, Objective
-from jaxmanifold.optimality import scales
 from jaxmanifold.optimality.scales import times
 from jaxmanifold.pytree import Struct
 
@@ -33,10 +32,6 @@ class Survey(Struct):
     # cost like max(x, 0)² has none.
     fades: Array
     trials: Array
-
-
-def can_have_idle_entries(manifold: Manifold, x: Tree) -> bool:
-    return any(factor._offers(Scalable) for factor in scales.innermost(manifold, x))
 
 
 def idle_entries(model: Objective[Any], at: Evaluation) -> Tree:
@@ -75,18 +70,14 @@ def survey(objective: Objective[Any], at: Evaluation, idle: Tree, active: Array)
         value = objective.total(there := objective.evaluate(y))
         lower = (value < last.value - _noise(level)) & tree.all_finite((value, there.gradient))
         slopes = objective.manifold._per_factor(awoken, idle, at.gradient, there.gradient)
-        fades = _any(slopes) & (value <= level + _noise(level))
+        fades = tree.any_true(slopes) & (value <= level + _noise(level))
         y, value = tree.where(lower, (y, value), (last.x, last.value))
         return Survey(y, value, last.lower | lower, last.fades | fades, last.trials + 1)
 
-    active, no = active & _any(idle), jnp.bool_(False)
+    active, no = active & tree.any_true(idle), jnp.bool_(False)
     start = Survey(at.x, level, no, no, jnp.int32(0))
     return control.while_loop(lambda last: active & (last.trials < _TRIALS), attempt, start)
 
 
 def _noise(value: Array) -> Array:
     return _ROUNDING * tree.epsilon(value) * jnp.abs(value)
-
-
-def _any(flags: Tree) -> Array:
-    return jnp.any(jnp.stack([jnp.any(leaf) for leaf in jax.tree.leaves(flags)]))

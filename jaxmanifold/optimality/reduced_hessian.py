@@ -95,7 +95,7 @@ def _usual_step(
     # From a bound it moves less, since the opposite one may be near.
     sizes = term._pooled(jnp.abs(x) * jnp.where(term._at_kinks(x), eps ** (1 / 6), 1))
     # Any step shows in a zero. But beside the zero of a modulus, a tiny one would be very stiff.
-    if not jnp.iscomplexobj(x) and all(part._entrywise for part in term._parts):
+    if not jnp.iscomplexobj(x) and term._entrywise:
         sizes += tiny ** (1 / 3)
     own = (term._pooled(scales.free_entries(manifold, x, x)) > 0) & (sizes > 0) & (forces > 0)
     return jnp.where(own, safe_divide(sizes, forces), step)

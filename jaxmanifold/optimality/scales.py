@@ -16,7 +16,7 @@ from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
-from jaxmanifold.manifolds.base import Manifold
+from jaxmanifold.manifolds.base import Manifold, Scalable
 from jaxmanifold.manifolds.constrained import Constrained
 from jaxmanifold.optimality.certificate import careful_norm
 
@@ -105,6 +105,11 @@ def kinds(manifold: Manifold, x: Tree) -> tuple[bool, bool]:
     return found[0] is not manifold or columns, any(_axes(own) == () for own in found)
 
 
+def has_parameters(manifold: Manifold, x: Tree) -> bool:
+    """Whether some entries of `x` may each have a unit, and a size, of their own."""
+    return any(factor._offers(Scalable) for factor in innermost(manifold, x))
+
+
 def total(manifold: Manifold, x: Tree, figures: Tree) -> Array:
     """The 2-norm of one figure for each factor."""
 
@@ -151,11 +156,11 @@ def balanced(
         d, peak, index, _ = carry
         peak = larger(peak, times(d, respond(d, index)))
         complete = (index + 1) % samples == 0
-        uneven = [jnp.any((p > 0) & (jnp.abs(jnp.log(p)) > 2)) for p in jax.tree.leaves(peak)]
+        uneven = tree.any_true(jax.tree.map(lambda p: (p > 0) & (jnp.abs(jnp.log(p)) > 2), peak))
         d, peak = tree.where(
             complete, (over(d, jax.tree.map(jnp.sqrt, peak)), tree.zeros_like(peak)), (d, peak)
         )
-        return d, peak, index + 1, ~complete | (several & jnp.any(jnp.stack(uneven)))
+        return d, peak, index + 1, ~complete | (several & uneven)
 
     samples, ones = SAMPLES if several else 1, filled(1, like)
     return control.while_loop(

@@ -213,7 +213,7 @@ class _Leafwise(Regularizer):
 
     @property
     def _entrywise(self) -> bool:  # type: ignore[override]
-        return all(part._entrywise for term in self.terms for part in term._parts)
+        return all(term._entrywise for term in self.terms)
 
     def _at_kinks(self, x: Array) -> Array:
         return join(self._each("_at_kinks", x))

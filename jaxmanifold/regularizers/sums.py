@@ -103,6 +103,10 @@ class Sum(Regularizer):
     def _kinks_at_zero(self) -> bool:  # type: ignore[override]
         return all(term._kinks_at_zero for term in self.terms)
 
+    @property
+    def _entrywise(self) -> bool:  # type: ignore[override]
+        return all(term._entrywise for term in self.terms)
+
     def _nearest_subgradient(self, x: Array, target: Array) -> Array:
         total = jnp.zeros_like(x)
         for term in self._in_turn:

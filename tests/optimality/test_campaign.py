@@ -23,7 +23,9 @@ def test_no_claim_is_false(family, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "dtype"), [*QUICK, ("Curve fits with L1", "float32")])
+@pytest.mark.parametrize(
+    ("family", "dtype"), [*QUICK, ("Curve fits", "float32"), ("Curve fits with L1", "float32")]
+)
 def test_no_derivative_is_wrong(family, dtype):
     outcomes = [trial(family, dtype, seed) for seed in range(30)]
     assert [o for o in outcomes if o.wrong_derivative or o.false_claim] == []
@@ -38,6 +40,7 @@ def test_no_derivative_is_wrong(family, dtype):
         pytest.param("Grassmann", "float32", (25,), id="a saddle as slight as the shift"),
         pytest.param("Oblique", "float32", (135,), id="a light, flat column"),
         pytest.param("Curve fits", "float32", (49, 174), id="a Hessian that changes fast"),
+        pytest.param("Curve fits on Positive", "float32", (148,), id="a peak thrown far away"),
         pytest.param("Sphere with equalities", "float32", (1138, 1140, 4337), id="a large penalty"),
         pytest.param("SPD, Bures-Wasserstein", "float32", (43, 4008), id="a curved metric"),
         pytest.param("SPD", "float32", (2276, 4455), id="an ill-conditioned point"),
