@@ -79,7 +79,7 @@ def _traced_function(name: str, function: Function, problem: Problem, x: Tree) -
         lifted, tangent = jax.eval_shape(_lift_and_slope, problem.manifold, x)
     points = {"hessian": (lifted, lifted), "hessian_diagonal": (x,), "preconditioner": (x, tangent)}
     try:
-        return traced(function, *points.get(name, (lifted,)), *problem.args)
+        return traced(function, *points.get(name, (lifted,)), args=problem.args)
     except Exception:
         if name not in points:
             raise

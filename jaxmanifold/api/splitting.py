@@ -40,7 +40,7 @@ def traced_split(problem: Problem, lifted: Tree) -> tuple[Split, list[tuple[Regu
         shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found))
         return found
 
-    function = traced(recorded, lifted, *problem.args)
+    function = traced(recorded, lifted, args=problem.args)
     if not shapes:
         jax.eval_shape(recorded, lifted, *problem.args)
     points, (equalities, inequalities, composed) = shapes[0]

@@ -22,7 +22,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, primitives, subjaxprs
 from jaxmanifold.backend.fingerprint import CUSTOM_RULES
 
 # Wider factors gain too little, and larger matrices are not worth their memory twice.
-_WIDEST, _MOST_ENTRIES = 32, 2**24
+_WIDEST, MOST_ENTRIES = 32, 2**24
 # A narrower frame does not repay the sorting of a sparse matrix.
 _LEAST_SPARSE_WIDTH = 8
 # Under these, the cost must run as its author wrote it, and may hold no tracer.
@@ -82,17 +82,20 @@ def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> Ja
     return call.replace(invars=[*frames, *added], outvars=equation.outvars)
 
 
+def unfolded(multiply: Callable[[Array, Array], Array], rows: Array, matrix: Array) -> Array:
+    """The product as written. The compiler would fold neighbouring transposes into it."""
+    return lax.optimization_barrier(multiply(lax.optimization_barrier(rows), matrix))
+
+
 def _dense_product(equation: Any, given: list[Any], frame: Any) -> Faster | None:
     side, summed = int(given[0] is None), equation.params["dimension_numbers"][0]
     matrix, (matrix_axis,), (frame_axis,) = given[side], summed[side], summed[1 - side]
     width = frame.shape[1 - frame_axis]
-    if not 1 < width <= min(_WIDEST, min(matrix.shape) / 4) or matrix.size > _MOST_ENTRIES:
+    if not 1 < width <= min(_WIDEST, min(matrix.shape) / 4) or matrix.size > MOST_ENTRIES:
         return None
 
-    def multiply(rows: Array, matrix: Array) -> Array:
-        # Without the barriers the compiler would fold neighbouring transposes back in.
-        rows, precision = lax.optimization_barrier(rows), equation.params["precision"]
-        return lax.optimization_barrier(jnp.matmul(rows, matrix, precision=precision))
+    plain = functools.partial(jnp.matmul, precision=equation.params["precision"])
+    multiply = functools.partial(unfolded, plain)
 
     def product(frame: Array, *layouts: Array) -> Array:
         result = _times(multiply, frame if frame_axis else frame.T, *layouts)

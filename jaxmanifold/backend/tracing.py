@@ -15,6 +15,7 @@ from jax.extend.core import Literal, Var, primitives, subjaxprs
 
 from jaxmanifold.backend import control
 from jaxmanifold.backend.fingerprint import by_value, fingerprint, with_gradient
+from jaxmanifold.backend.tall_data import with_wide_copies
 from jaxmanifold.pytree import Struct, static
 
 
@@ -43,14 +44,18 @@ def as_written(function: Callable[..., Any], key: Hashable | None) -> Traced:
     return Traced(_Program(key, lambda _, *arguments: function(*arguments)), [])
 
 
-def traced(function: Callable[..., Any], *examples: Any) -> Traced:
+def traced(function: Callable[..., Any], *examples: Any, args: tuple[Any, ...] = ()) -> Traced:
+    """For calls with arguments like the `examples`, followed by these very `args`."""
     if jax.config.values["jax_disable_jit"]:
         return as_written(function, None)
-    jaxpr, constants, outputs = _hoisted(function, examples)
+    jaxpr, constants, outputs = _hoisted(function, examples := (*examples, *args))
+    data = dict(zip(jaxpr.invars, constants, strict=False))
+    data.update(zip(reversed(jaxpr.invars), reversed(jax.tree.leaves(args)), strict=False))
+    jaxpr, copies = with_wide_copies(jaxpr, data)
     # Tracing a caller's derivative rules can raise anything.
     with contextlib.suppress(Exception):
         hash(key := fingerprint(jaxpr))
-        return Traced(_Program((key, outputs), _runner(jaxpr, outputs)), constants)
+        return Traced(_Program((key, outputs), _runner(jaxpr, outputs)), copies + constants)
     # A rule that closes over the function's own values works only in place.
     with contextlib.suppress(Exception):
         hash(key := by_value(with_gradient(function), *examples))

@@ -123,6 +123,9 @@ def estimate(
     def total(figures: Tree) -> Array:
         return scales.total(manifold, x, figures)
 
+    def compact(figures: Tree) -> Tree:
+        return scales.compact(manifold, x, figures)
+
     def probe(index: Any) -> Tree:
         return scales.probe(manifold, x, gradient, hessian.reduce, index)
 
@@ -138,7 +141,7 @@ def estimate(
         return tree.add(norms(hessian.product(times(d, probe(index)))), times(bending, d))
 
     # From here on a vector u stands for the step d·u.
-    d = scales.balanced(respond, gradient, several, active)
+    d = compact(scales.balanced(respond, gradient, several, active))
     # A factor whose curvature overflows gets the scale 0, which would hide its gradient.
     lost = jax.tree.map(lambda g, n, d: (g > n) & ~(d > 0), norms(gradient), noise, d)
     hidden = tree.any_true(lost)
@@ -193,10 +196,10 @@ def estimate(
         safe_divide(slope, extent, 1.0), jnp.where(options.in_full, 4 * eps, shallow), 0.01
     )
     allowed = jax.tree.map(lambda f: (f + forcing * slope) / unit, floor)
-    wide = tree.scale(options.curvature_slack, shift)
+    wide = tree.scale(options.curvature_slack, compact(shift))
     further = jnp.where(options.in_full, _FURTHER, 1)
     systems = (
-        (tree.scale(-1 / unit, gradient), shift, allowed),
+        (tree.scale(-1 / unit, gradient), compact(shift), compact(allowed)),
         (
             # With one probe for both parts, a curvature of minus the shift would get no weight.
             tree.add(curved(probe(_FRESH_DRAW)), times(wide, probe(_FRESH_DRAW + 1))),
@@ -212,7 +215,7 @@ def estimate(
             lambda u: tree.add(curved(u), times(shift, u)),
             rhs,
             tolerance=1.0,
-            residual_size=lambda r: _within(norms(r), tolerance),
+            residual_size=lambda r: _within(scales.compact_norms(manifold, x, r), tolerance),
             watch_until=2 * _within(wide, tolerance),
             max_steps=jnp.where(first, 4, 1) * options.budget,
             precondition=precondition if preconditioned else lambda r: r,

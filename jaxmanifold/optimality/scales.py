@@ -54,6 +54,27 @@ def norms(manifold: Manifold, x: Tree, v: Tree) -> Tree:
     return manifold._per_factor(of, x, v)
 
 
+def compact(manifold: Manifold, x: Tree, figures: Tree) -> Tree:
+    """Each factor's figure once, in a shape that broadcasts. An inner loop then reads less."""
+
+    def of(factor: Manifold, _: Tree, part: Tree) -> Tree:
+        return jax.tree.map(lambda a: jnp.max(a, _axes(factor), keepdims=True, initial=0), part)
+
+    return manifold._per_factor(of, x, figures)
+
+
+def compact_norms(manifold: Manifold, x: Tree, v: Tree) -> Tree:
+    """`norms` in that shape, for a `v` whose squares are in range."""
+
+    def of(factor: Manifold, x: Tree, v: Tree) -> Tree:
+        if (axes := _axes(factor)) is not None:
+            return jnp.sqrt(jnp.sum(abs_squared(v), axes, keepdims=True)) if axes else jnp.abs(v)
+        length = factor.norm(x, v)
+        return jax.tree.map(lambda leaf: length.reshape((1,) * leaf.ndim), v)
+
+    return manifold._per_factor(of, x, v)
+
+
 def peaks(manifold: Manifold, x: Tree, values: Tree) -> Tree:
     """The largest modulus in each factor's part of `values`."""
 

@@ -12,6 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 from jaxmanifold import checks
 from jaxmanifold.backend import control
+from jaxmanifold.backend.data_products import unfolded
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul, q_factor
 from jaxmanifold.problems._data import (
@@ -30,11 +31,15 @@ _MOST_ENTRIES_KEPT_TWICE = 2**24
 _SPARE_VECTORS, _MOST_ITERATIONS = 2, 300
 
 
+def _rows_times(rows: Array, matrix: Array) -> Array:
+    return unfolded(matmul, *promoted(rows, matrix))
+
+
 class _Formed(Struct):
     matrix: Array
 
     def times(self, x: Array, factor: float = 1) -> Array:
-        return matmul(*promoted(factor * x.T, jnp.conj(self.matrix))).T
+        return _rows_times(factor * x.T, jnp.conj(self.matrix)).T
 
     def energy(self, x: Array) -> Array:
         # With the gradient's factor, the compiler forms the product once.
@@ -58,7 +63,7 @@ class _Factored(Struct):
     transpose: Any
 
     def times(self, x: Array, factor: float = 1) -> Array:
-        return matmul(*promoted(factor * self._scores(x), jnp.conj(self._wide))).T
+        return _rows_times(factor * self._scores(x), jnp.conj(self._wide)).T
 
     def energy(self, x: Array) -> Array:
         return jnp.sum(abs_squared(self._scores(x)))
@@ -73,7 +78,7 @@ class _Factored(Struct):
         return q_factor(jnp.pad(right, ((0, 0), (0, p - right.shape[1]))))
 
     def _scores(self, x: Array) -> Array:
-        return matmul(*promoted(x.T, self._tall))
+        return _rows_times(x.T, self._tall)
 
     @property
     def _wide(self) -> Array:
