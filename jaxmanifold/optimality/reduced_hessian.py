@@ -17,9 +17,10 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import conjugate_gradient
-from jaxmanifold.linalg.dense import abs_squared, matmul, safe_divide
+from jaxmanifold.linalg.dense import abs_squared, matmul, safe_divide, sym
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds import factored
+from jaxmanifold.manifolds.stiefel import Frames
 from jaxmanifold.objective import Composite, Evaluation, Objective
 from jaxmanifold.optimality import scales
 from jaxmanifold.optimality.curvature import first_step
@@ -122,7 +123,10 @@ class SupportHessian(ReducedHessian):
         # Unit columns have one equation each, which one step of CG solves.
         coupled = manifold._unit_axes is None and overlap.size <= _MOST_FACTORISED
         if coupled and not jnp.iscomplexobj(x):
-            self._solve = _by_pseudoinverse(self._gram, overlap)
+            gram = self._gram
+            if manifold._offers(Frames) and objective.term._entrywise:
+                gram = _gram_by_columns(x, jacobian(jnp.ones_like(x)), self._balance)
+            self._solve = _by_pseudoinverse(gram, overlap)
         else:
             self._solve = _by_iteration(self._gram, active)
         if multiplier is None:
@@ -157,6 +161,17 @@ class SupportHessian(ReducedHessian):
             lambda _, rhs: self._solve(rhs),
             lambda _, rhs: jnp.conj(self._solve(jnp.conj(rhs))),
         )
+
+
+def _gram_by_columns(x: Array, mask: Array, balance: Array) -> Operator:
+    """`_gram` for a frame and a diagonal J, at p³ operations a product and not n·p²."""
+
+    def block(_: None, column: Array) -> tuple[None, Array]:
+        rows = column[None] * x.T
+        return None, matmul(rows, rows.T)
+
+    blocks = control.scan(block, None, mask.T)[1]
+    return lambda multiplier: balance * sym(jnp.sum(blocks * sym(balance * multiplier)[:, None], 2))
 
 
 def _by_iteration(gram: Operator, active: Array) -> Operator:
