@@ -198,8 +198,10 @@ def _rows(
 
     def sample(batch: Array, carry: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
         changes = jax.vmap(probe)(batch * width + jnp.arange(width))
-        means = tuple(jnp.mean(abs_squared(each), axis=0) for each in changes)
-        return tree.add_scaled(carry[0], 1 / batches, means), tuple(each[0] for each in changes)
+        # On CPU a product takes a fifth of the time of a sum over the first axis.
+        shares = jnp.full(width, 1 / (width * batches), tree.real_dtype(x))
+        means = tuple(jnp.tensordot(shares, abs_squared(each), 1) for each in changes)
+        return tree.add(carry[0], means), tuple(each[0] for each in changes)
 
     start = scales.filled(0, blocks), tree.zeros_like(blocks)
     squares, change = control.fori_loop(batches, sample, start)
