@@ -133,14 +133,14 @@ def turned_trace(x: Any, _: Any, a: Any) -> Any:
     return trace(x, a)
 
 
-def constrained_eigenvector(rng: Rng, condition: float) -> Case:
+def constrained_eigenspace(kind: Any, columns: tuple[int, ...], rng: Rng, condition: float) -> Case:
     """Two equalities, in units of their own, keep the point from the lowest eigenvectors."""
-    inner, q = eigenspace(jm.Sphere(6), rng, condition), orthogonal(rng, 8)
+    inner, q = eigenspace(kind(6, *columns), rng, condition), orthogonal(rng, 8)
     normals, basis = q[:, :2], q[:, 2:]
     coupling = 0.3 * normals @ rng.standard_normal((2, 6)) @ basis.T
     a = basis @ inner.data[0] @ basis.T + coupling + coupling.T - normals @ normals.T
     return Case(
-        jm.Sphere(8),
+        kind(8, *columns),
         turned_trace,
         (units(rng, 2)[:, None] * normals.T, a),
         basis @ inner.solution,
@@ -328,7 +328,8 @@ FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
     "SPD, log-Euclidean": functools.partial(precision, "log-euclidean"),
     "FixedRank": low_rank,
     "Euclidean with Composed": sparse_image,
-    "Sphere with equalities": constrained_eigenvector,
+    "Sphere with equalities": functools.partial(constrained_eigenspace, jm.Sphere, ()),
+    "Stiefel with equalities": functools.partial(constrained_eigenspace, jm.Stiefel, (2,)),
     **fits.FAMILIES,
     **planted.FAMILIES,
 }

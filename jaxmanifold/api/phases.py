@@ -239,7 +239,7 @@ def solved(call: Call) -> Result:
 
 def with_derivatives(call: Call, result: Result) -> Result:
     task, pack, unpack = _task(call)
-    x, report = pack(result.x), result.state.remainder.report
+    x, report = pack(result.x), review.for_derivatives(result.state.remainder)
     objective = hoisted_objective(task.objective, lambda y: cost_value(call.problem, unpack(y)), x)
     x, value = differentiable(objective, x, report, result.converged)
     return replace(result, x=unpack(x), value=value)

@@ -17,7 +17,8 @@ _FEWEST_ENTRIES, _LEAST_ASPECT = 2**17, 4
 
 def with_wide_copies(jaxpr: Any, data: dict[Var, Any]) -> tuple[Any, list[Any]]:
     """`jaxpr`, reading transposes of its `data` that come before its inputs; and those."""
-    tall = {var: (var, False) for var in data if _is_tall(var.aval)}
+    # Each matrix and each transpose of it: the matrix, and whether this is its transpose.
+    tall: dict[Any, Any] = {var: (var, False) for var in data if _is_tall(var.aval)}
     if not tall or jax.default_backend() != "cpu":
         return jaxpr, []
     copies: dict[Var, Var] = {}
@@ -44,9 +45,10 @@ def with_wide_copies(jaxpr: Any, data: dict[Var, Any]) -> tuple[Any, list[Any]]:
 
 
 def _is_tall(array: Any) -> bool:
-    if len(shape := getattr(array, "shape", ())) != 2 or not array.sharding.mesh.empty:
+    if getattr(array, "ndim", 0) != 2 or not array.sharding.mesh.empty:
         return False
-    return shape[0] >= _LEAST_ASPECT * shape[1] and _FEWEST_ENTRIES <= array.size <= MOST_ENTRIES
+    rows, columns = array.shape
+    return rows >= _LEAST_ASPECT * columns and _FEWEST_ENTRIES <= array.size <= MOST_ENTRIES
 
 
 def _takes_a_vector(equation: Any, side: int) -> bool:

@@ -15,10 +15,11 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.loop.run import Run, Task, advance, shown, steps_before_newton
+from jaxmanifold.loop.run import Memory, Run, Task, advance, shown, steps_before_newton
 from jaxmanifold.loop.termination import Review, first_that_holds
 from jaxmanifold.objective import Objective
 from jaxmanifold.optimality import kkt, scales
+from jaxmanifold.optimality.active_set import ActiveSet
 from jaxmanifold.optimality.estimate import SMALL, Estimate, Options, estimate
 from jaxmanifold.optimality.idle_entries import idle_entries, survey
 from jaxmanifold.optimality.measure import Measurement, Report, blank_report
@@ -34,14 +35,14 @@ _SLACK_GROWTH, _MAX_MISSES = 4.0, 9
 _PROX_STEPS = 8
 # A named solver must gain this factor before the next look, so that looks stay few.
 _TIGHTENING = 30
+# For derivatives. A stiffer penalty would sag less, and leave them too few digits.
+_STIFF_PENALTY = {"float32": 1e4, "float64": 1e9}
 
 
 def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     """For a run that is `TO_LOOK`. It ends, goes on, or is left `TO_STEP`."""
     review, report, x = run.review, run.report, run.report.evaluation.x
-    options = _options(task, run)
-    smooth = task.objective if report.duals is None else kkt.model(task.objective, x, report.duals)
-    found = estimate(smooth, report, options, active := run.status == TO_LOOK)
+    smooth, found = _estimate(task, run, active := run.status == TO_LOOK)
     now = task.tolerance.judge(task.objective, report)
     settled = found.near & now.feasible & (now.certified | found.at_rounding)
     # Unless the gradient test passes, a cost that is all rounding only looks constant.
@@ -55,7 +56,7 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     # At the edge of the support, negative curvature may lie where no step can follow it.
     excuses = 1 if report.subgradient is None and report.duals is None else _MAX_MISSES
     # Entries of like scale are a job for first-order steps, if they are many or have a term.
-    suited = ~options.in_full if report.subgradient is None else ~task.tolerance.thorough
+    suited = ~_in_full(task, run) if report.subgradient is None else ~task.tolerance.thorough
     early = (run.outcome == RUNNING) & (run.steps == 0) & suited & ~found.uneven
     status = first_that_holds(
         (peak > limits.max * limits.eps**2, Status.UNBOUNDED),
@@ -71,6 +72,15 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
         (early, RUNNING),
         (True, TO_STEP),
     )
+    if report.duals is not None:
+        # The penalty may be to blame. This counts as a false saddle, and calls for the active set.
+        again = active & (found.concave | (status == int(Status.IMPRECISE)))
+        again &= (review.false_saddles == 0) & (status != int(Status.UNBOUNDED))
+        # That look is the sharper, the smaller the gap is.
+        tightens = again & (run.steps < run.last_step)
+        status = first_that_holds((tightens, RUNNING), (again, TO_LOOK), (True, status))
+        strictness = review.strictness / jnp.where(tightens, _TIGHTENING, 1)
+        review = replace(review, false_saddles=review.false_saddles + again, strictness=strictness)
     if review.origin is not None:
         claimed = status == int(Status.CONVERGED)
         flat = on_plateau(task.objective, report.evaluation, review.origin, claimed)
@@ -118,28 +128,45 @@ def _as_smooth(task: Task, report: Report) -> tuple[Objective[Any], Report]:
     return smooth, replace(report, value=value, evaluation=replace(report.evaluation, value=value))
 
 
+def _in_full(task: Task, run: Run) -> Array:
+    # A run that starts at a stationary point has yet to show how hard its problem is.
+    untried = (run.steps < 10) & (run.outcome != RUNNING)
+    return task.tolerance.thorough | (tree.size(run.report.evaluation.x) <= SMALL) | untried
+
+
 def _options(task: Task, run: Run) -> Options:
     review, stats, size = run.review, run.solver_state.stats, tree.size(run.report.evaluation.x)
     # CG gains digits faster than the run has, so a share of the run's work gains several. With a
     # term, a product costs more than a step.
     share = 5 if task.objective.regularizer is None else 16
     budget = 12 + (stats.evaluations + stats.inner_iterations) // share
-    # A run that starts at a stationary point has yet to show how hard its problem is.
-    untried = (run.steps < 10) & (run.outcome != RUNNING)
-    in_full = task.tolerance.thorough | (size <= SMALL) | untried
+    in_full = _in_full(task, run)
     # Up to a few hundred entries, a product costs next to nothing.
     spare = jnp.where(in_full, 200, int(200 * min(1, 4 * SMALL / size) ** 2))
     budget = jnp.minimum(budget + spare, 20 + 5 * size)
     misses = jnp.stack([jnp.floor(review.misses), review.false_saddles.astype(review.misses.dtype)])
     slack = _SLACK_GROWTH**misses
-    options = Options(
+    return Options(
         budget, in_full, review.radius, slack[0], slack[1], review.least_start, ~review.clipped
     )
-    if (duals := run.report.duals) is None:
-        return options
-    least_noise, least_size = kkt.floors(task.objective, run.report.evaluation.x, duals)
-    penalty = jnp.maximum(duals.penalty, 1)
-    return replace(options, least_noise=least_noise, least_size=least_size, penalty=penalty)
+
+
+def _estimate(task: Task, run: Run, active: Array) -> tuple[Objective[Any], Estimate]:
+    """With the model that it is of."""
+    objective, report, options = task.objective, run.report, _options(task, run)
+    if report.duals is None:
+        return objective, estimate(objective, report, options, active)
+    active_set = ActiveSet(objective, report, active & (run.review.false_saddles > 0))
+    least_noise, least_size = kkt.floors(objective, report.evaluation.x, report.duals)
+    options = replace(
+        options,
+        curvature_slack=jnp.maximum(options.curvature_slack / _SLACK_GROWTH, 1),
+        least_noise=tree.add(least_noise, active_set.drift()[0]),
+        least_size=least_size,
+        active_set=active_set,
+        penalty=jnp.where(active_set.used, 1, jnp.maximum(report.duals.penalty, 1)),
+    )
+    return active_set.model, estimate(active_set.model, active_set.report, options, active)
 
 
 def step(task: Task, run: Run, found: Estimate) -> Run:
@@ -166,13 +193,15 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     )
     # An excused step counts a little, so that a run of them ends too.
     missed = jnp.where(found.saddle, 0, jnp.where(tried.excused & moves, 0.125, 1))
+    # An augmented Lagrangian falls along a sag too.
+    confirmed = tried.helped & (run.report.duals is None)
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
     due = jnp.where(moves, run.steps + 1 + pause, review.due)
     review = replace(
         review,
         due=jnp.where(too_soon, 2 * run.steps + 100, due),
         misses=jnp.where(tried.helped | too_soon, 0, review.misses + missed),
-        false_saddles=review.false_saddles + (found.saddle & ~tried.helped),
+        false_saddles=review.false_saddles + (found.saddle & ~confirmed),
         left_a_saddle=review.left_a_saddle | (found.saddle & tried.helped),
         radius=jnp.where(promising & moves & ~tried.clipped, tried.radius, jnp.inf),
         slope=found.slope,
@@ -212,6 +241,15 @@ def _moved(task: Task, run: Run, x: Tree, subgradient: Array | None, cost: Stats
         moved=jnp.bool_(True),
         stopped=run.stopped if task.stop is None else task.stop(before, x),
     )
+
+
+def for_derivatives(memory: Memory) -> Report:
+    """The last report. If its penalty let the curvature sag, derivatives need a stiffer one."""
+    if (duals := memory.report.duals) is None:
+        return memory.report
+    stiff = (memory.review.false_saddles > 0) * _STIFF_PENALTY[duals.penalty.dtype.name]
+    penalty = jnp.maximum(duals.penalty, stiff.astype(duals.penalty.dtype))
+    return replace(memory.report, duals=replace(duals, penalty=penalty))
 
 
 def _gave_up(run: Run, now: Measurement) -> Array:

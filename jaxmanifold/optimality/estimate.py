@@ -25,6 +25,7 @@ from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.optimality import scales
+from jaxmanifold.optimality.active_set import ActiveSet
 from jaxmanifold.optimality.certificate import careful_norm, tangent_residual
 from jaxmanifold.optimality.kkt import MOST_BLUR
 from jaxmanifold.optimality.measure import Report
@@ -61,6 +62,7 @@ class Options(Struct):
     # floors on the gradient's rounding error and on the size that errors are judged by.
     least_noise: Tree = None
     least_size: Tree = None
+    active_set: ActiveSet | None = None
     # Its penalty sets the scale of the curvature, but adds no rounding along the constraints.
     penalty: Array | float = 1.0
 
@@ -73,6 +75,7 @@ class Estimate(Struct):
     swamped: Array  # the shift hides most of the curvature
     at_rounding: Array  # the gradient says nothing more
     saddle: Array
+    concave: Array  # either run met negative curvature
     outward: Array  # the step makes the point larger
     uneven: Array  # the factors' scales differ tenfold or more
     # The step to try, and the model slope·t + curvature·t²/2 of the objective along it.
@@ -159,6 +162,9 @@ def estimate(
     overall += 2 * accuracy / options.penalty
     own = jax.tree.map(lambda b, d, f: (1 - f) * b * d * d, bending, d, free)
     shift = jax.tree.map(lambda own: _SYMMETRY_MARGIN * jnp.maximum(own, overall), own)
+    if (active_set := options.active_set) is not None:
+        shift = tree.add(shift, times(times(active_set.drift()[1], d), d))
+    confine: Operator = active_set.projector(d, active) if active_set else lambda u: u
 
     # With no size to go by, a step may be as long as the slope, or as would cancel the cost.
     reach = total(size) / 4
@@ -186,7 +192,7 @@ def estimate(
 
     def curved(u: Tree) -> Tree:
         """CG projects it."""
-        return times(d, hessian.unprojected(times(d, u)))
+        return confine(times(d, hessian.unprojected(times(d, u))))
 
     preconditioned = objective.preconditioner is not None and argument is None
     unit = jnp.maximum(slope, tree.tiny(x) / eps)  # keeps squares in range
@@ -197,12 +203,14 @@ def estimate(
     )
     allowed = jax.tree.map(lambda f: (f + forcing * slope) / unit, floor)
     wide = tree.scale(options.curvature_slack, compact(shift))
+    # The weight that a symmetry may have: from the shift, and from rounding in the product.
+    faint = jax.tree.map(lambda w: jnp.maximum(2 * w, 2 * eps), wide)
     further = jnp.where(options.in_full, _FURTHER, 1)
     systems = (
         (tree.scale(-1 / unit, gradient), compact(shift), compact(allowed)),
         (
             # With one probe for both parts, a curvature of minus the shift would get no weight.
-            tree.add(curved(probe(_FRESH_DRAW)), times(wide, probe(_FRESH_DRAW + 1))),
+            tree.add(curved(confine(probe(_FRESH_DRAW))), times(wide, probe(_FRESH_DRAW + 1))),
             wide,
             jax.tree.map(lambda w: (w / _DEPTH + eps / 8) / further, wide),
         ),
@@ -216,10 +224,10 @@ def estimate(
             rhs,
             tolerance=1.0,
             residual_size=lambda r: _within(scales.compact_norms(manifold, x, r), tolerance),
-            watch_until=2 * _within(wide, tolerance),
+            watch_until=_within(faint, tolerance),
             max_steps=jnp.where(first, 4, 1) * options.budget,
             precondition=precondition if preconditioned else lambda r: r,
-            project=hessian.project,
+            project=lambda u: confine(hessian.project(u)),
             inner=hessian.inner,
             radius=jnp.where(first & (not preconditioned), radius / unit, jnp.inf),
             active=active & jnp.where(first, ~at_rounding, near),
@@ -245,7 +253,8 @@ def estimate(
         lambda s, e, f: f * (s <= 30 * e) * unit_size * _DOUBT / 10, size, doubt, free
     )
     resolved = _within(doubt, larger(bound, larger(vanished, over(zero, d)))) <= 1
-    hidden |= (curving.least_curvature < 2 * widest) & (eps * options.penalty > MOST_BLUR)
+    blur = jnp.where(active_set.used, 3 * widest, eps * options.penalty) if active_set else 0
+    hidden |= (curving.least_curvature < 2 * widest) & (blur > MOST_BLUR)
     resolved &= ~hidden & ~jnp.isnan(curving.least_curvature)
 
     # Beyond a block, the step follows the last direction downhill to the radius.
@@ -278,6 +287,7 @@ def estimate(
         swamped=widest > 0.01,
         at_rounding=at_rounding,
         saddle=saddle,
+        concave=saddle | (newton.blocked & (newton.curvature < 0)),
         outward=hessian.inner(move, manifold.to_tangent(x, x)) > 0,
         uneven=scales.spread(d) > 10,
         step=move,

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.factored import lift
 from jaxmanifold.objective import Evaluation, Splitting
@@ -19,6 +20,8 @@ _ACCURACY = {"float32": (1e-5, 3e-6), "float64": (5e-10, 3e-12)}
 # The penalty magnifies the rounding of the duals. Beyond this, they cannot show whether a direction
 # is a symmetry or only flat.
 MOST_BLUR = 3e-5
+# A symmetry may move only some of the point, and so turn the duals faster than on average.
+_TURNING_MARGIN = 2.0
 
 
 class Duals(Struct):
@@ -37,6 +40,18 @@ class Duals(Struct):
         inside = 1 - 64 * tree.epsilon(self.penalty)
         parts = zip(self.z, self.y, steps, strict=True)
         return tuple(z + step * jnp.where(z == 0, inside * y, y) for z, y, step in parts)
+
+    def turning(self, size: Array) -> Array:
+        """How fast a symmetry may turn y, in the gauge, as X ↦ XQ turns the duals of BX = 0."""
+        force = tree.careful_norm(times(self.gauge.rows, self.y))
+        return _TURNING_MARGIN * safe_divide(force, size)
+
+    def sag(self, size: Array) -> Array:
+        """The negative curvature that this gives the augmented Lagrangian, at any penalty.
+
+        At a fixed y, it falls along the symmetry by ‖Δy‖²/(2·penalty).
+        """
+        return self.turning(size) ** 2 / jnp.maximum(self.penalty, 1)
 
 
 class Errors(Struct):
@@ -91,7 +106,7 @@ class Errors(Struct):
     def primal_excess(self, tol: Array, is_relative: Array) -> Array:
         # A row in tiny units passes any `tol`, so the gap must also be a small step in x.
         implied = jnp.minimum(tol * self.unit / 2, tree.epsilon(tol) ** 0.25 * self.size)
-        allowed = jnp.where(is_relative, self.relative_gap, implied)
+        allowed = jnp.where(is_relative, tol * self.relative_gap, implied)
         excess = _ratio(self.gap, allowed + self.least_gap)
         return jnp.maximum(excess, jnp.where(is_relative, 0, _ratio(self.primal, tol)))
 
@@ -142,11 +157,10 @@ def envelope(objective: Splitting, x: Tree, duals: Duals) -> Splitting:
     return replace(objective, value_and_gradient=value_and_gradient)
 
 
-def model(objective: Splitting, x: Tree, duals: Duals) -> Splitting:
+def model(objective: Splitting, x: Tree, duals: Duals, stiffen: Operator) -> Splitting:
     """`envelope` to second order at `x`, without the rounding error that the penalty magnifies."""
-    steps, origin = duals.gauge.steps(objective, duals.penalty), lift(objective.manifold, x)
+    origin = lift(objective.manifold, x)
     split, plain = objective.split, lagrangian(objective, duals.y)
-    stiffen = stiffening(objective, duals.argument(steps), steps)
     derivative, adjoint = split.derivative(origin), split.with_adjoint(origin)[1]
 
     def value_and_gradient(lifted: Tree) -> tuple[Array, Tree]:

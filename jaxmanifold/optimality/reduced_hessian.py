@@ -123,7 +123,7 @@ class SupportHessian(ReducedHessian):
         # Unit columns have one equation each, which one step of CG solves.
         coupled = manifold._unit_axes is None and overlap.size <= _MOST_FACTORISED
         if coupled and not jnp.iscomplexobj(x):
-            gram = self._gram
+            gram: Operator = self._gram
             if manifold._offers(Frames) and objective.term._entrywise:
                 gram = _gram_by_columns(x, jacobian(jnp.ones_like(x)), self._balance)
             self._solve = _by_pseudoinverse(gram, overlap)
@@ -137,10 +137,18 @@ class SupportHessian(ReducedHessian):
             """The change in ∇f + ξ − XΛ at a fixed Λ."""
             return cost_hessian(dx) - manifold._normal(dx, multiplier) + (dz - dx) / t
 
+        def unprojected(dz: Array) -> Array:
+            """Under a short step, (dz − dx)/t would magnify rounding past a symmetry's shift."""
+            bent = objective.term._curvature(x, point.subgradient, dx := jacobian(dz))
+            if bent is None:
+                return jacobian(response(dz, dx))
+            bent = jnp.where(objective.term._at_kinks(x), (dz - dx) / t, bent)
+            return jacobian(response(dx, dx) + bent)
+
         self.response, self.inner = response, tree.inner
         self.project = self.sharp = lambda v: v - self.restoring(self._violation(v))
-        self.unprojected = lambda v: jacobian(response(v, jacobian(v)))
-        self.product = lambda v: self.project(self.unprojected(v))
+        self.unprojected = unprojected
+        self.product = lambda v: self.project(jacobian(response(v, jacobian(v))))
 
     def restoring(self, violation: Array) -> Array:
         """The shortest ż that changes the constraints by `violation`."""

@@ -66,6 +66,12 @@ class Regularizer(Geometry, abc.ABC):
         """The element of ∂h(x) nearest to `target`, or None if only `prox` can supply one."""
         return None
 
+    def _curvature(self, x: Array, subgradient: Array, change: Array) -> Array | None:
+        """The Hessian times `change`, away from the kinks. None if only `prox` can supply it."""
+        if self._nearest_subgradient(x, subgradient) is None:
+            return None
+        return jax.jvp(lambda x: self._nearest_subgradient(x, subgradient), (x,), (change,))[1]
+
     def _longest_step(self) -> Array | float:
         """What no prox step may exceed: safely below 1/ρ, if h + ρ‖·‖²/2 is convex."""
         return math.inf

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.linalg.dense import abs_squared, inexact, safe_divide, safe_sqrt
+from jaxmanifold.linalg.dense import abs_squared, inexact, phase, safe_divide, safe_sqrt
 from jaxmanifold.pytree import number
 from jaxmanifold.regularizers.base import Regularizer, check_broadcast, real_like
 
@@ -25,7 +25,8 @@ class Entrywise(Regularizer):
 
     def _nearest_subgradient(self, x: Array, target: Array) -> Array:
         slope = self._slope(x)
-        return jnp.where(x == 0, _clip(target, slope), slope * jnp.sign(x))
+        unit = phase(x) if jnp.iscomplexobj(x) else jnp.sign(x)
+        return jnp.where(x == 0, _clip(target, slope), slope * unit)
 
     def _stop_at_kinks(self, x: Array, y: Array) -> Array:
         crossed = (jnp.real(jnp.conj(x) * y) <= 0) & (real_like(self.weight, x) > 0)

@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxmanifold as jm
 from jaxmanifold.api.functions import traced_problem
+from jaxmanifold.backend.tracing import traced
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
 from jaxmanifold.loop.layouts import laid_out_objective
@@ -159,10 +160,46 @@ def test_short_and_long_products(terms):
 
 
 def test_several_inner_products_at_once():
-    shapes = [(), (5,), (3, 7), (7, 2, 3)]
+    shapes = [(), (5,), (3, 7), (7, 2, 3), (20, 21), (13, 14, 15), (21, 20)]
     u, v = ([draw(seed, *shape) for shape in shapes] for seed in (0, 1))
     expected = [sum(map(np.vdot, *pair)).real for pair in [(u, v), (v, v)]]
     np.testing.assert_allclose(jax.jit(tree.inners)((u, v), (v, v)), expected, rtol=1e-13)
+
+
+TALL = draw(3, 2**14, 8) / 128
+WITH_A_VECTOR = {
+    "left": lambda x, a: a @ x,
+    "right": lambda x, a: x @ a.T,
+    "there and back": lambda x, a: a.T @ (a @ x) + (a @ x) @ a,
+    "also read whole": lambda x, a: a @ x + a.sum(axis=1),
+    "closure": lambda x, a: TALL @ x,
+}
+
+
+@pytest.mark.parametrize("name", WITH_A_VECTOR)
+def test_tall_data_is_read_by_columns_to_the_same_effect(name):
+    function, x = WITH_A_VECTOR[name], draw(4, 8)
+    edited = traced(function, x, args=(TALL,))
+    assert [np.shape(c) for c in edited.constants].count(TALL.T.shape) == 1
+    np.testing.assert_allclose(jax.jit(edited)(x, TALL), function(x, TALL), rtol=1e-10)
+
+
+@pytest.mark.parametrize("held", [np.array, pytest.param(jnp.array, marks=pytest.mark.slow)])
+def test_a_fit_to_tall_data_follows_that_data(held):
+    def fit(a):
+        return jm.solve(jm.Problem(jm.Euclidean(8), misfit, (a,)), np.zeros(8), tol=1e-9).x
+
+    def misfit(x, a):
+        return jnp.sum((a @ x - b) ** 2)
+
+    def exact(a):
+        return jnp.linalg.solve(a.T @ a, a.T @ b)
+
+    b, a, change = draw(5, len(TALL)).real, held(TALL.real), held(TALL.imag)
+    for data in (a, change):
+        np.testing.assert_allclose(fit(data), exact(data), atol=1e-8)
+    found, expected = (jax.grad(lambda a, f=f: f(a).sum())(a) for f in (fit, exact))
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("held", [np.asarray, jnp.asarray])

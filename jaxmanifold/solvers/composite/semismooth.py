@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.cg import Krylov, conjugate_gradient
+from jaxmanifold.linalg.cg import conjugate_gradient
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.factored import lift, lift_tangent
@@ -66,7 +66,10 @@ def semismooth_step(
     )
     active = context.active & (errors.slope > errors.least_slope / 4)
     chart = _Chart(objective, at, euclidean)
-    step, krylov = _direction(chart, units, times(units, gradient), errors, radius, active)
+    sag = following.sag(errors.size)
+    step, sags, products = _direction(
+        chart, units, times(units, gradient), errors, radius, sag, active
+    )
     length, step = manifold.norm(x, step), times(units, step)
 
     def attempt(share: Array) -> Trial:
@@ -82,7 +85,7 @@ def semismooth_step(
         attempt,
         Trial(origin, at.value, slope),
         1.0,
-        longest=1 / jnp.maximum(_largest_turn(objective, x, step), 0.01),
+        longest=1 / jnp.maximum(_largest_turn(objective, x, step), jnp.where(sags, 1, 0.01)),
         flatness=_FLATNESS,
         noise=noise,
         active=(active := active & (slope < 0)),
@@ -103,7 +106,7 @@ def semismooth_step(
         fell=moved & (search.change < -noise),
         status=search.status,
         evaluations=1 + search.evaluations,
-        products=krylov.steps,
+        products=products,
     )
 
 
@@ -128,9 +131,18 @@ class _Chart:
 
 
 def _direction(
-    chart: _Chart, units: Tree, gradient: Tree, errors: Errors, radius: Array, active: Array
-) -> tuple[Tree, Krylov]:
-    """Truncated CG, in the gauge. Beyond a block it follows its last direction to the radius."""
+    chart: _Chart,
+    units: Tree,
+    gradient: Tree,
+    errors: Errors,
+    radius: Array,
+    sag: Array,
+    active: Array,
+) -> tuple[Tree, Array, Array]:
+    """Truncated CG in the gauge, whether it met what may be `sag`, and its products.
+
+    Beyond a block it follows its last direction to the radius, but not along a mere sag.
+    """
     norm = errors.slope
     shift = 0.1 * norm / radius
     downhill = tree.scale(-safe_divide(jnp.ones_like(norm), norm), gradient)
@@ -146,8 +158,12 @@ def _direction(
     )
     room = radius - norm * jnp.sqrt(krylov.solution_square)
     onward = jnp.where(krylov.blocked, safe_divide(room, jnp.sqrt(krylov.direction_square)), 0)
+    lifted = krylov.curvature + sag * krylov.direction_square
+    sags = krylov.blocked & (krylov.curvature <= 0) & (lifted > 0)
+    sags &= (cautious := norm * krylov.descent / lifted) < onward
+    onward = jnp.where(sags, cautious, onward)
     step = tree.add_scaled(tree.scale(norm, krylov.solution), onward, krylov.direction)
-    return chart.back(step), krylov
+    return chart.back(step), sags, krylov.steps
 
 
 def _largest_turn(objective: Splitting, x: Tree, step: Tree) -> Array:
