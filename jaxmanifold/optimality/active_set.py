@@ -68,7 +68,7 @@ class ActiveSet:
         excess = control.cond(
             used,
             lambda: self._forces(times(units, gradient), units, used),
-            lambda: tree.zeros_like(duals.y),
+            lambda: tree.zeros_like(self._duals.y),
         )
         at = replace(at, gradient=tree.subtract(at.gradient, self._adjoint(excess)))
         duals = replace(duals, y=tree.subtract(duals.y, excess))
