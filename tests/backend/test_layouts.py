@@ -181,7 +181,7 @@ def test_tall_data_is_read_by_columns_to_the_same_effect(name):
     function, x = WITH_A_VECTOR[name], draw(4, 8)
     edited = traced(function, x, args=(TALL,))
     assert [np.shape(c) for c in edited.constants].count(TALL.T.shape) == 1
-    np.testing.assert_allclose(jax.jit(edited)(x, TALL), function(x, TALL), rtol=1e-10)
+    np.testing.assert_allclose(jax.jit(edited.__call__)(x, TALL), function(x, TALL), rtol=1e-10)
 
 
 @pytest.mark.parametrize("held", [np.array, pytest.param(jnp.array, marks=pytest.mark.slow)])
