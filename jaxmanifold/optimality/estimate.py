@@ -191,8 +191,11 @@ def estimate(
         return tree.where(usable, smoothed, r)
 
     def curved(u: Tree) -> Tree:
-        """CG projects it."""
-        return confine(times(d, hessian.unprojected(times(d, u))))
+        """CG projects it. In a run in full, that alone would leave a symmetry curved."""
+        image = hessian.unprojected(times(d, u))
+        if argument is not None:
+            image = control.cond(options.in_full, lambda: hessian.project(image), lambda: image)
+        return confine(times(d, image))
 
     preconditioned = objective.preconditioner is not None and argument is None
     unit = jnp.maximum(slope, tree.tiny(x) / eps)  # keeps squares in range

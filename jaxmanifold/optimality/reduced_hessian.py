@@ -123,10 +123,13 @@ class SupportHessian(ReducedHessian):
         # Unit columns have one equation each, which one step of CG solves.
         coupled = manifold._unit_axes is None and overlap.size <= _MOST_FACTORISED
         if coupled and not jnp.iscomplexobj(x):
-            gram: Operator = self._gram
+            basis = jnp.eye(overlap.size, dtype=x.dtype).reshape(-1, *overlap.shape)
             if manifold._offers(Frames) and objective.term._entrywise:
                 gram = _gram_by_columns(x, jacobian(jnp.ones_like(x)), self._balance)
-            self._solve = _by_pseudoinverse(gram, overlap)
+                rows = jax.vmap(gram)(basis)
+            else:
+                rows = control.scan(lambda _, unit: (None, self._gram(unit)), None, basis)[1]
+            self._solve = _by_pseudoinverse(rows.reshape(overlap.size, -1))
         else:
             self._solve = _by_iteration(self._gram, active)
         if multiplier is None:
@@ -198,10 +201,7 @@ def _by_iteration(gram: Operator, active: Array) -> Operator:
     return solve
 
 
-def _by_pseudoinverse(gram: Operator, like: Array) -> Operator:
-    """For a real `gram`. Forming it costs one product for each entry of a multiplier."""
-    basis = jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
-    matrix = control.scan(lambda _, unit: (None, gram(unit).ravel()), None, basis)[1]
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
-    inverse = jnp.where(values > 100 * tree.epsilon(like), 1 / values, 0)
+def _by_pseudoinverse(gram: Array) -> Operator:
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(gram))
+    inverse = jnp.where(values > 100 * tree.epsilon(gram), 1 / values, 0)
     return lambda rhs: matmul(vectors, inverse * matmul(rhs.ravel(), vectors)).reshape(rhs.shape)
