@@ -24,6 +24,7 @@ from jaxmanifold.optimality.estimate import SMALL, Estimate, Options, estimate
 from jaxmanifold.optimality.idle_entries import idle_entries, survey
 from jaxmanifold.optimality.measure import Measurement, Report, blank_report
 from jaxmanifold.optimality.plateau import on_plateau
+from jaxmanifold.optimality.valley import down_the_valley
 from jaxmanifold.pytree import replace
 from jaxmanifold.result import Stats, Status, count
 from jaxmanifold.solvers.base import RUNNING, TO_LOOK, TO_STEP
@@ -57,7 +58,7 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     excuses = 1 if report.subgradient is None and report.duals is None else _MAX_MISSES
     # Entries of like scale are a job for first-order steps, if they are many or have a term.
     suited = ~_in_full(task, run) if report.subgradient is None else ~task.tolerance.thorough
-    early = (run.outcome == RUNNING) & (run.steps == 0) & suited & ~found.uneven
+    early = (run.outcome == RUNNING) & (run.steps == 0) & suited & ~found.odd_units
     status = first_that_holds(
         (peak > limits.max * limits.eps**2, Status.UNBOUNDED),
         # This look left out the entries that a step has just clipped, which may want to return.
@@ -92,14 +93,20 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     if not scales.has_parameters(task.objective.manifold, x):
         return shown(task, run), found
     ends = active & ((status == int(Status.CONVERGED)) | (status == int(Status.IMPRECISE)))
-    surveyed = control.cond(ends, lambda: _surveyed(task, run, smooth, ends), lambda: run)
+    surveyed = control.cond(ends, lambda: _surveyed(task, run, smooth, found, ends), lambda: run)
     return shown(task, surveyed), found
 
 
-def _surveyed(task: Task, run: Run, model: Objective[Any], active: Array) -> Run:
-    """A run that would end on a plateau makes no claim, and the default goes on from below it."""
+def _surveyed(task: Task, run: Run, model: Objective[Any], seen: Estimate, active: Array) -> Run:
+    """A run on a plateau, or far up a valley, makes no claim. The default goes on from below."""
     objective, report = _as_smooth(task, run.report)
     found = survey(objective, report.evaluation, idle_entries(model, run.report.evaluation), active)
+    # A term or a constraint would not hold along the valley.
+    plain = report.subgradient is None and report.duals is None
+    if plain and scales.kinds(objective.manifold, found.x)[1]:
+        at, budget = report.evaluation, _options(task, run).budget
+        x, lower = down_the_valley(objective, at, seen.balance, budget, active & ~found.lower)
+        found = tree.where(lower, replace(found, x=x, lower=lower), found)
     leaves, flat = found.lower & task.is_default, found.lower | found.fades
     status = first_that_holds(
         (leaves & (run.steps < run.last_step), RUNNING),
@@ -221,7 +228,7 @@ def _pause(task: Task, run: Run, tried: NewtonStep, found: Estimate) -> Array | 
     pause = jnp.where(tried.clipped, 0, _PROX_STEPS)
     if scales.kinds(task.objective.manifold, tried.x)[1]:
         # No one length suits entries in unlike units, so a prox step may undo what was gained.
-        return jnp.where(found.uneven, 0, pause)
+        return jnp.where(found.odd_units, 0, pause)
     if tree.size(tried.x) <= SMALL:
         return pause
     # On a curved manifold, prox steps find a large support sooner than Newton steps do.

@@ -77,7 +77,8 @@ class Estimate(Struct):
     saddle: Array
     concave: Array  # either run met negative curvature
     outward: Array  # the step makes the point larger
-    uneven: Array  # the factors' scales differ tenfold or more
+    odd_units: Array  # which first-order steps cannot cope with
+    balance: Tree  # the factors' scales
     # The step to try, and the model slope·t + curvature·t²/2 of the objective along it.
     step: Tree
     length: Array  # in the balanced norm
@@ -116,6 +117,8 @@ def estimate(
         noise += eps * scales.norms(manifold, x, report.subgradient)
     gradient = hessian.reduce(gradient)
     size, free = scales.sizes(manifold, x, gradient), scales.free_entries(manifold, x, gradient)
+    # First-order steps take free entries to be of size 1 at least, and throw smaller ones far off.
+    minute = (0 < (free_size := scales.total(manifold, x, times(free, size)))) & (free_size < 0.1)
     if argument is not None:
         # A free entry that a kink holds is exact, and gets no scale.
         noise = jnp.where((free > 0) & (hessian.motion(jnp.ones_like(x)) == 0), 0, noise)
@@ -292,7 +295,8 @@ def estimate(
         saddle=saddle,
         concave=saddle | (newton.blocked & (newton.curvature < 0)),
         outward=hessian.inner(move, manifold.to_tangent(x, x)) > 0,
-        uneven=scales.spread(d) > 10,
+        odd_units=(scales.spread(d) > 10) | minute,
+        balance=d,
         step=move,
         length=length,
         radius=radius,

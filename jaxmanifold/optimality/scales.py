@@ -55,24 +55,20 @@ def norms(manifold: Manifold, x: Tree, v: Tree) -> Tree:
 
 
 def compact(manifold: Manifold, x: Tree, figures: Tree) -> Tree:
-    """Each factor's figure once, in a shape that broadcasts. An inner loop then reads less."""
-
-    def of(factor: Manifold, _: Tree, part: Tree) -> Tree:
-        return jax.tree.map(lambda a: jnp.max(a, _axes(factor), keepdims=True, initial=0), part)
-
-    return manifold._per_factor(of, x, figures)
+    """Unless `manifold` has parts, in the least shape that broadcasts. A loop then reads less."""
+    if _has_parts(manifold, x):
+        return figures
+    return jax.tree.map(lambda a: jnp.max(a, _axes(manifold), keepdims=True, initial=0), figures)
 
 
 def compact_norms(manifold: Manifold, x: Tree, v: Tree) -> Tree:
     """`norms` in that shape, for a `v` whose squares are in range."""
-
-    def of(factor: Manifold, x: Tree, v: Tree) -> Tree:
-        if (axes := _axes(factor)) is not None:
-            return jnp.sqrt(jnp.sum(abs_squared(v), axes, keepdims=True)) if axes else jnp.abs(v)
-        length = factor.norm(x, v)
-        return jax.tree.map(lambda leaf: length.reshape((1,) * leaf.ndim), v)
-
-    return manifold._per_factor(of, x, v)
+    if _has_parts(manifold, x) or (axes := _axes(manifold)) == ():
+        return norms(manifold, x, v)
+    if axes is not None:
+        return jnp.sqrt(jnp.sum(abs_squared(v), axes, keepdims=True))
+    length = manifold.norm(x, v)
+    return jax.tree.map(lambda leaf: length.reshape((1,) * leaf.ndim), v)
 
 
 def peaks(manifold: Manifold, x: Tree, values: Tree) -> Tree:
@@ -117,6 +113,10 @@ def innermost(manifold: Manifold, x: Tree) -> list[Manifold]:
     found: list[Manifold] = []
     jax.eval_shape(lambda: manifold._per_factor(lambda own, x: found.append(own) or x, x))  # type: ignore[func-returns-value]
     return found
+
+
+def _has_parts(manifold: Manifold, x: Tree) -> bool:
+    return innermost(manifold, x)[0] is not manifold
 
 
 def kinds(manifold: Manifold, x: Tree) -> tuple[bool, bool]:
