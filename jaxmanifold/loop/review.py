@@ -34,6 +34,8 @@ from jaxmanifold.solvers.newton_step import NewtonStep, newton_step
 _SLACK_GROWTH, _MAX_MISSES = 4.0, 9
 # Prox steps between two Newton steps, in which entries can join the support.
 _PROX_STEPS = 8
+# Negative curvature at a corner may lead only out of bounds. After this many tries, they hold.
+_TRIES_OFF_BOUNDS = 3
 # A named solver must gain this factor before the next look, so that looks stay few.
 _TIGHTENING = 30
 # For derivatives. A stiffer penalty would sag less, and leave them too few digits.
@@ -153,8 +155,9 @@ def _options(task: Task, run: Run) -> Options:
     budget = jnp.minimum(budget + spare, 20 + 5 * size)
     misses = jnp.stack([jnp.floor(review.misses), review.false_saddles.astype(review.misses.dtype)])
     slack = _SLACK_GROWTH**misses
+    admits, frees = ~review.clipped, review.false_saddles < _TRIES_OFF_BOUNDS
     return Options(
-        budget, in_full, review.radius, slack[0], slack[1], review.least_start, ~review.clipped
+        budget, in_full, review.radius, slack[0], slack[1], review.least_start, admits, frees
     )
 
 
@@ -163,7 +166,9 @@ def _estimate(task: Task, run: Run, active: Array) -> tuple[Objective[Any], Esti
     objective, report, options = task.objective, run.report, _options(task, run)
     if report.duals is None:
         return objective, estimate(objective, report, options, active)
-    active_set = ActiveSet(objective, report, active & (run.review.false_saddles > 0))
+    active_set = ActiveSet(
+        objective, report, active & (run.review.false_saddles > 0), options.frees
+    )
     least_noise, least_size = kkt.floors(objective, report.evaluation.x, report.duals)
     options = replace(
         options,

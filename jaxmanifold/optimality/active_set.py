@@ -5,6 +5,7 @@ turns the duals, and along a flat direction that its penalty is too weak for. Th
 Its products take linear solves, so a look uses it only once the penalty's model has failed.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from jaxmanifold.manifolds.factored import lift, lift_tangent
 from jaxmanifold.objective import Splitting
 from jaxmanifold.optimality import kkt, scales
 from jaxmanifold.optimality.certificate import tangent_residual
+from jaxmanifold.optimality.idle_bounds import let_in, way_in
 from jaxmanifold.optimality.measure import Report
 from jaxmanifold.optimality.scales import over, times
 from jaxmanifold.pytree import replace
@@ -51,7 +53,7 @@ class _Face:
 class ActiveSet:
     """Unless it is `used`, it holds every direction, and its model is that of the penalty."""
 
-    def __init__(self, objective: Splitting, report: Report, used: Array) -> None:
+    def __init__(self, objective: Splitting, report: Report, used: Array, frees: Array) -> None:
         split, at, duals = objective.split, report.evaluation, report.duals
         assert duals is not None
         lifted = lift(objective.manifold, at.x)
@@ -60,8 +62,14 @@ class ActiveSet:
         self.used, self._objective, self._x, self._duals = used, objective, at.x, duals
         self._errors: Any = report.errors
         self._derivative, self._adjoint = split.derivative(lifted), split.with_adjoint(lifted)[1]
-        self._penalised = kkt.stiffening(objective, duals.argument(steps), steps)
-        self._faces = split.each(_Face, duals.z, duals.y, duals.argument(short), short)
+        ways = split.each(functools.partial(way_in, wanted=frees), duals.z, duals.y)
+        self.inward = self._pull(over(ways, duals.gauge.rows), duals.gauge.factors)
+
+        def argument(steps: Blocks) -> Blocks:
+            return tuple(map(let_in, duals.argument(steps), duals.z, ways))
+
+        self._penalised = kkt.stiffening(objective, argument(steps), steps)
+        self._faces = split.each(_Face, duals.z, duals.y, argument(short), short)
 
         # A penalty has magnified the rounding of the duals, which would blur the curvature.
         units, gradient = duals.gauge.factors, tangent_residual(objective.manifold, at, None)

@@ -27,6 +27,7 @@ from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.optimality import scales
 from jaxmanifold.optimality.active_set import ActiveSet
 from jaxmanifold.optimality.certificate import careful_norm, tangent_residual
+from jaxmanifold.optimality.idle_bounds import let_in, way_in
 from jaxmanifold.optimality.kkt import MOST_BLUR
 from jaxmanifold.optimality.measure import Report
 from jaxmanifold.optimality.reduced_hessian import ProxPoint, ReducedHessian, SupportHessian
@@ -58,6 +59,7 @@ class Options(Struct):
     curvature_slack: Array  # multiplies the curvature that a symmetry may have
     least_start: Array  # the smallest entry of the run's start that is not 0, if there is one
     admits: Array  # whether zeros that the gradient pushes on count as active
+    frees: Array  # whether entries on bounds that exert no force do too
     # For a split problem, whose duals cancel large terms and hold entries at 0: for each factor,
     # floors on the gradient's rounding error and on the size that errors are judged by.
     least_noise: Tree = None
@@ -104,9 +106,12 @@ def estimate(
     gradient, argument = tangent_residual(manifold, at, report.subgradient), None
     if report.subgradient is None:
         hessian = ReducedHessian(objective, at, euclidean)
+        inward = options.active_set and options.active_set.inward
     else:
         push = jnp.where(options.admits, gradient, 0)
         point = ProxPoint.of(objective, x, report.subgradient, report.curvature, push)
+        inward = way_in(objective.term, x, report.subgradient, options.admits & options.frees)
+        point = point.moved_to(let_in(point.argument, x, inward))
         # The support alone leaves the multiplier open where columns barely overlap.
         multiplier = manifold._normal_part(x, at.gradient + report.subgradient)
         hessian = SupportHessian(objective, at, point, active, euclidean, multiplier)
@@ -212,11 +217,17 @@ def estimate(
     # The weight that a symmetry may have: from the shift, and from rounding in the product.
     faint = jax.tree.map(lambda w: jnp.maximum(2 * w, 2 * eps), wide)
     further = jnp.where(options.in_full, _FURTHER, 1)
+    drawn = probe(_FRESH_DRAW)
+    if inward is not None:
+        # Negative curvature is of use only where a step can follow it.
+        drawn = hessian.project(
+            jax.tree.map(lambda z, w: jnp.where(z * w < 0, -z, z), drawn, inward)
+        )
     systems = (
         (tree.scale(-1 / unit, gradient), compact(shift), compact(allowed)),
         (
             # With one probe for both parts, a curvature of minus the shift would get no weight.
-            tree.add(curved(confine(probe(_FRESH_DRAW))), times(wide, probe(_FRESH_DRAW + 1))),
+            tree.add(curved(confine(drawn)), times(wide, probe(_FRESH_DRAW + 1))),
             wide,
             jax.tree.map(lambda w: (w / _DEPTH + eps / 8) / further, wide),
         ),
@@ -267,7 +278,11 @@ def estimate(
     solution = tree.scale(unit, newton.solution)
     direction = tree.where(saddle, curving.direction, newton.direction)
     direction = tree.scale(1 / careful_norm(manifold, x, direction), direction)
-    direction = tree.scale(jnp.where(hessian.inner(gradient, direction) > 0, -1, 1), direction)
+    uphill = hessian.inner(gradient, direction)
+    if inward is not None:
+        outward = -hessian.inner(inward, direction)
+        uphill = jnp.where(saddle & (outward != 0), outward, uphill)
+    direction = tree.scale(jnp.where(uphill > 0, -1, 1), direction)
     blocked, radius = saddle | newton.blocked, jnp.where(saddle, reach, radius)
     room = jnp.maximum(radius - careful_norm(manifold, x, solution), 0)
     step = tree.where(blocked, tree.add_scaled(solution, room, direction), solution)

@@ -63,6 +63,11 @@ class ProxPoint(Struct):
     def subgradient(self) -> Array:
         return (self.argument - self.x) / self.step + self.remainder
 
+    def moved_to(self, argument: Array) -> "ProxPoint":
+        """With the same subgradient."""
+        remainder = self.remainder - (argument - self.argument) / self.step
+        return ProxPoint(self.x, argument, self.step, remainder)
+
     @staticmethod
     def of(
         objective: Composite, x: Array, subgradient: Array, curvature: Array, push: ArrayLike = 0.0
