@@ -34,6 +34,8 @@ from jaxmanifold.split import Blocks
 
 # A larger penalty takes fewer rounds, and loses more digits.
 _PENALTY = {"float32": 300.0, "float64": 1e5}
+# On the rounding that a residual may keep. More could be all that a flat direction contributes.
+_MOST_GAIN = 1e6
 _MAX_ROUNDS = 60
 
 Pair = tuple[Tree, Blocks]
@@ -193,7 +195,7 @@ class _System:
             goal = trace * (eps * scale / trace) ** depth
             wanted = quality.converged & ((depth == 0) | start.met)
             # The penalty can magnify rounding, which only the first stage allows for.
-            gain = jnp.where(depth == 0, 10 * self._point.duals.penalty, 1)
+            gain = jnp.where(depth == 0, jnp.minimum(10 * self._point.duals.penalty, _MOST_GAIN), 1)
 
             def unfinished(last: _Round) -> Array:
                 return wanted & ~last.met & ~last.stuck & (last.count < _MAX_ROUNDS)
