@@ -58,9 +58,8 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     runs_off = found.outward & ((fades & (peak > 1)) | (peak > 1e-4 * limits.max**0.5))
     # At the edge of the support, negative curvature may lie where no step can follow it.
     excuses = 1 if report.subgradient is None and report.duals is None else _MAX_MISSES
-    # Entries of like scale are a job for first-order steps, if they are many or have a term.
-    suited = ~_in_full(task, run) if report.subgradient is None else ~task.tolerance.thorough
-    early = (run.outcome == RUNNING) & (run.steps == 0) & suited & ~found.odd_units
+    # Many entries of like scale are a job for first-order steps.
+    early = (run.outcome == RUNNING) & (run.steps == 0) & ~_in_full(task, run) & ~found.odd_units
     status = first_that_holds(
         (peak > limits.max * limits.eps**2, Status.UNBOUNDED),
         # This look left out the entries that a step has just clipped, which may want to return.
@@ -151,7 +150,8 @@ def _options(task: Task, run: Run) -> Options:
     budget = 12 + (stats.evaluations + stats.inner_iterations) // share
     in_full = _in_full(task, run)
     # Up to a few hundred entries, a product costs next to nothing.
-    spare = jnp.where(in_full, 200, int(200 * min(1, 4 * SMALL / size) ** 2))
+    cheap = int(200 * min(1, 4 * SMALL / size) ** 2)
+    spare = jnp.where(in_full, 200 + 2 * cheap, cheap)
     budget = jnp.minimum(budget + spare, 20 + 5 * size)
     misses = jnp.stack([jnp.floor(review.misses), review.false_saddles.astype(review.misses.dtype)])
     slack = _SLACK_GROWTH**misses

@@ -255,8 +255,12 @@ def estimate(
 
     near, runs = control.scan(run, jnp.bool_(False), jnp.array([True, False]))
     newton, curving = (jax.tree.map(operator.itemgetter(i), runs) for i in (0, 1))
-    saddle = near & curving.blocked & (curving.curvature < 0)
+    concave = near & curving.blocked & (curving.curvature < 0)
     widest = tree.largest_entry(times(shift, jax.tree.map(jnp.sign, d)))
+    sharpens = _within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
+    # A symmetry of a part of the point can outweigh the shift, until a step lowers the gradient.
+    premature = sharpens & (options.gradient_slack == 1) & (curving.least_curvature > -2 * widest)
+    saddle = concave & ~premature
 
     unsolved = larger(tree.scale(unit, norms(newton.residual)), noise)
     # A penalty delays flat directions. They count if a run in full has met no symmetry.
@@ -299,16 +303,15 @@ def estimate(
     signal = _within(slopes, noise)
     # A step that missed may have left a flat valley, whose slope the gradient across it now hides.
     flat = (curving.least_curvature < _CLEAR_OF_SHIFT * widest) | (options.gradient_slack > 1)
-    sharpens = _within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
     return Estimate(
-        error=jnp.where(blocked | hidden, jnp.inf, error),
-        near=near & ~saddle,
+        error=jnp.where(blocked | concave | hidden, jnp.inf, error),
+        near=near & ~concave,
         resolved=resolved,
         blurred=flat & (widest * options.penalty > 1e-8) & sharpens,
         swamped=widest > 0.01,
         at_rounding=at_rounding,
         saddle=saddle,
-        concave=saddle | (newton.blocked & (newton.curvature < 0)),
+        concave=concave | (newton.blocked & (newton.curvature < 0)),
         outward=hessian.inner(move, manifold.to_tangent(x, x)) > 0,
         odd_units=(scales.spread(d) > 10) | minute,
         balance=d,
