@@ -1,4 +1,4 @@
-"""Curve fits to exact data, with each parameter in a unit of its own; free, or held in some way."""
+"""Curve fits to exact data, with parameters in any units; free, or held in some way."""
 
 import dataclasses
 import functools
@@ -33,8 +33,8 @@ def curve_misfit(x: Any, y: Any, unit: Any, chosen: Any) -> Any:
     return jnp.sum((sum(fits) - y) ** 2)
 
 
-def curve_fit(rng: Rng, _: float, moving: Any = 1) -> Case:
-    index, unit = rng.integers(len(CURVES)), 10 ** rng.uniform(-6, 6, 3)
+def curve_fit(rng: Rng, _: float, moving: Any = 1, units: int = 3) -> Case:
+    index, unit = rng.integers(len(CURVES)), 10 ** rng.uniform(-6, 6, units) * np.ones(3)
     model, typical = CURVES[index]
     truth, motion = typical * rng.uniform(0.7, 1.4, 3), moving * rng.standard_normal(3)
     # By the complex step, which has no rounding error.
@@ -73,9 +73,9 @@ def pushed_misfit(x: Any, slope: Any, y: Any, unit: Any, chosen: Any, *_: Any) -
     return curve_misfit(x, y, unit, chosen) + slope @ (x / unit - 1)
 
 
-def pushed_fit(rng: Rng, held: bool) -> Case:
+def pushed_fit(rng: Rng, held: bool, units: int = 3) -> Case:
     """A slope pushes the first parameter up. If that is to be `held`, no change moves it."""
-    fit = curve_fit(rng, 1, np.array([not held, 1, 1]))
+    fit = curve_fit(rng, 1, np.array([not held, 1, 1]), units)
     slope = np.array([-(10 ** rng.uniform(-2, 0)), 0, 0])
     data, change = (slope, *fit.data), (0 * slope, *fit.change)
     return dataclasses.replace(fit, cost=pushed_misfit, data=data, change=change)
@@ -89,8 +89,8 @@ def with_bounds(rng: Rng, _: float) -> Case:
     return dataclasses.replace(fit, data=data, bounds=(0, high))
 
 
-def with_l1(rng: Rng, _: float) -> Case:
-    fit = pushed_fit(rng, False)
+def with_l1(rng: Rng, _: float, units: int = 3) -> Case:
+    fit = pushed_fit(rng, False, units)
     return dataclasses.replace(fit, weight=-fit.data[0] / fit.data[2])
 
 
@@ -116,6 +116,7 @@ FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
     "Curve fits on Positive": positive,
     "Curve fits with Box": with_bounds,
     "Curve fits with L1": with_l1,
+    "Curve fits with L1, in one unit": functools.partial(with_l1, units=1),
     "Curve fits with an equality": functools.partial(with_a_constraint, "equalities"),
     "Curve fits with an inequality": functools.partial(with_a_constraint, "inequalities"),
 }

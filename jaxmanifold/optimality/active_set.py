@@ -66,7 +66,7 @@ class ActiveSet:
         self.inward = self._pull(over(ways, duals.gauge.rows), duals.gauge.factors)
 
         def argument(steps: Blocks) -> Blocks:
-            return tuple(map(let_in, duals.argument(steps), duals.z, ways))
+            return tuple(map(let_in, self._duals.argument(steps), self._duals.z, ways))
 
         self._penalised = kkt.stiffening(objective, argument(steps), steps)
         self._faces = split.each(_Face, duals.z, duals.y, argument(short), short)

@@ -123,7 +123,8 @@ def estimate(
     gradient = hessian.reduce(gradient)
     size, free = scales.sizes(manifold, x, gradient), scales.free_entries(manifold, x, gradient)
     # First-order steps take free entries to be of size 1 at least, and throw smaller ones far off.
-    minute = (0 < (free_size := scales.total(manifold, x, times(free, size)))) & (free_size < 0.1)
+    free_size = scales.total(manifold, x, times(free, size))
+    minute = (free_size > 0) & (free_size < 0.1)
     if argument is not None:
         # A free entry that a kink holds is exact, and gets no scale.
         noise = jnp.where((free > 0) & (hessian.motion(jnp.ones_like(x)) == 0), 0, noise)

@@ -1,4 +1,4 @@
-"""Entries that lie on a bound which exerts no force, as a dead factor of a nonnegative product does.
+"""Entries on a bound that exerts no force, such as a dead factor of a nonnegative product.
 
 Nothing holds them there, so a look at second order must let them move: the point may be a saddle.
 """

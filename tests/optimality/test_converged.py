@@ -313,3 +313,17 @@ def test_estimate_error():
     assert jm.estimate_error(problem, AXES[3]) == np.inf
     with pytest.raises(ValueError, match="shape"):
         jm.estimate_error(problem, np.ones(3))
+
+
+@pytest.mark.slow
+def test_estimate_error_takes_no_phase_of_a_column_for_a_saddle():
+    def cost(x, a):
+        return jnp.vdot(x, a @ x).real
+
+    for seed in range(10):
+        real, imaginary = np.random.default_rng(seed).standard_normal((2, 14, 12))
+        noise = np.complex64(real + 1j * imaginary)
+        a = -noise[2:] @ noise[2:].conj().T / 12
+        problem = jm.Problem(jm.Stiefel(12, 2), cost, (a,), regularizer=jm.L1(0.2))
+        near = jm.solve(problem, noise[:2].T).x + 1e-6 * noise[2:4].T
+        assert jm.estimate_error(problem, near) < 1e-4
