@@ -207,13 +207,15 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     missed = jnp.where(found.saddle, 0, jnp.where(tried.excused & moves, 0.125, 1))
     # An augmented Lagrangian falls along a sag too.
     confirmed = tried.helped & (run.report.duals is None)
+    # Beyond a saddle the count starts afresh; but only once, or a sag could cycle for ever.
+    escapes = found.saddle & tried.helped & ~review.left_a_saddle
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
     due = jnp.where(moves, run.steps + 1 + pause, review.due)
     review = replace(
         review,
         due=jnp.where(too_soon, 2 * run.steps + 100, due),
         misses=jnp.where(tried.helped | too_soon, 0, review.misses + missed),
-        false_saddles=review.false_saddles + (found.saddle & ~confirmed),
+        false_saddles=jnp.where(escapes, 0, review.false_saddles + (found.saddle & ~confirmed)),
         left_a_saddle=review.left_a_saddle | (found.saddle & tried.helped),
         radius=jnp.where(promising & moves & ~tried.clipped, tried.radius, jnp.inf),
         slope=found.slope,

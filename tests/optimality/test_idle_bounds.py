@@ -56,3 +56,11 @@ def test_a_corner_whose_negative_curvature_leads_out_of_bounds_is_a_minimiser(bo
     result = jm.solve(jm.Problem(jm.Euclidean(2), cost, (3.0,), **bounds), np.zeros(2))
     assert result.converged
     np.testing.assert_allclose(result.x, 0, atol=1e-9)
+
+
+@slow
+def test_a_run_converges_in_float32_after_leaving_a_saddle_inside_a_constraint():
+    problem = jm.Problem(jm.Euclidean(3), lambda x: -(x[0] ** 2), inequalities=lambda x: x @ x - 1)
+    result = jm.solve(problem, np.float32([0, 1, 0]))
+    assert result.converged
+    np.testing.assert_allclose(abs(result.x), [1, 0, 0], atol=1e-4)

@@ -30,9 +30,13 @@ def test_nearly_collinear_features_from_a_start_that_is_too_large(seed):
 
 @pytest.mark.slow
 def test_a_named_solver_is_right_or_makes_no_claim():
+    def bowl(w, gram, centre):
+        return (w - centre) @ gram @ (w - centre)
+
     for seed in range(8):
         problem, truth, flat = collinear(seed)
-        result = jm.solve(problem, np.float32(truth + 1000 * flat), solver=jm.TrustRegion())
+        squared = jm.Problem(SPACE, bowl, (problem.args[0].T @ problem.args[0], truth))
+        result = jm.solve(squared, np.float32(truth + 1000 * flat), solver=jm.LBFGS())
         assert not result.converged or np.linalg.norm(np.asarray(result.x) - truth) < 5
 
 
