@@ -60,7 +60,7 @@ def table(outcomes: list[Outcome]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(FAMILIES))
-    parser.add_argument("--draws", type=int, default=150, help="for each family and precision")
+    parser.add_argument("--draws", type=int, default=140, help="for each family and precision")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--no-derivatives", action="store_true")
     options = parser.parse_args()

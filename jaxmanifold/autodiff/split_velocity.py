@@ -209,7 +209,8 @@ class _System:
         no = jnp.bool_(False)
         start = _Round(tree.zeros_like(rhs), rhs, scale, no, no, no, jnp.int32(0))
         end = control.scan(stage, start, jnp.array([0, 0.01, 0.4, 0.7, 1], scale.dtype))[0]
-        known = end.met & ~(end.flat & (self._point.blur > kkt.MOST_BLUR))
+        doubtful = end.flat | (end.size > 10 * trace)
+        known = end.met & ~(doubtful & (self._point.blur > kkt.MOST_BLUR))
         return tree.scale(jnp.where(known, peak, jnp.nan), end.solution)
 
 

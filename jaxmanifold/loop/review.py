@@ -36,6 +36,8 @@ _SLACK_GROWTH, _MAX_MISSES = 4.0, 9
 _PROX_STEPS = 8
 # Negative curvature at a corner may lead only out of bounds. After this many tries, they hold.
 _TRIES_OFF_BOUNDS = 3
+# A step is flat below this curvature, in eps. Rounding alone drives fewer than so many of them.
+_FLAT, _CRAWL = 30, 12
 # A named solver must gain this factor before the next look, so that looks stay few.
 _TIGHTENING = 30
 # For derivatives. A stiffer penalty would sag less, and leave them too few digits.
@@ -50,6 +52,8 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     settled = found.near & now.feasible & (now.certified | found.at_rounding)
     # Unless the gradient test passes, a cost that is all rounding only looks constant.
     blind = found.swamped & ~now.certified
+    # No run travels along a symmetry. That was a valley, whose slope has sunk below rounding.
+    blind |= found.singular & (review.flat_steps >= _CRAWL)
     # A blurred look counts only if no step can sharpen it.
     sharp = ~found.blurred | (review.misses >= 2) | (run.outcome == int(Status.STALLED))
     # The slope of a cost like exp(−x) or x⁴ underflows before x reaches its limit.
@@ -209,6 +213,8 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     confirmed = tried.helped & (run.report.duals is None)
     # Beyond a saddle the count starts afresh; but only once, or a sag could cycle for ever.
     escapes = found.saddle & tried.helped & ~review.left_a_saddle
+    flat = -found.slope < _FLAT * tree.epsilon(report.value) * found.length**2
+    left_the_flats = ~flat & (found.length > 0.01 * found.extent)
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
     due = jnp.where(moves, run.steps + 1 + pause, review.due)
     review = replace(
@@ -216,6 +222,7 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
         due=jnp.where(too_soon, 2 * run.steps + 100, due),
         misses=jnp.where(tried.helped | too_soon, 0, review.misses + missed),
         false_saddles=jnp.where(escapes, 0, review.false_saddles + (found.saddle & ~confirmed)),
+        flat_steps=jnp.where(left_the_flats, 0, review.flat_steps + (flat & moves)),
         left_a_saddle=review.left_a_saddle | (found.saddle & tried.helped),
         radius=jnp.where(promising & moves & ~tried.clipped, tried.radius, jnp.inf),
         slope=found.slope,

@@ -67,6 +67,7 @@ class Review(Struct):
     slope: Array  # of the last step that was tried
     misses: Array  # steps in a row that did not help
     false_saddles: Array
+    flat_steps: Array  # along directions as flat as a symmetry
     clipped: Array  # the last step was Newton's, and stopped at a kink
     left_a_saddle: Array
     origin: Any = None  # the start, where `optimality/plateau.py` needs it
@@ -77,7 +78,7 @@ class Review(Struct):
         least = jnp.nan_to_num(functools.reduce(jnp.minimum, entries), posinf=0)
         figures = (jnp.asarray(v, least.dtype) for v in (least, jnp.nan, 1, jnp.inf, -jnp.inf, 0))
         none, no = jnp.int32(0), jnp.bool_(False)
-        return Review(jnp.int32(due), *figures, none, no, no)  # type: ignore[call-arg]
+        return Review(jnp.int32(due), *figures, none, none, no, no)  # type: ignore[call-arg]
 
 
 def is_scheduled(monitor: Monitor, progress: Progress, tolerance: Tolerance, dear: bool) -> Array:

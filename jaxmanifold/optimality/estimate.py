@@ -74,6 +74,7 @@ class Estimate(Struct):
     near: Array  # the Newton step is short in every factor
     resolved: Array  # so is whatever rounding or the budget left unsolved
     blurred: Array  # some direction is flatter than the shift, which a smaller gradient would lower
+    singular: Array  # some direction is as flat as a symmetry
     swamped: Array  # the shift hides most of the curvature
     at_rounding: Array  # the gradient says nothing more
     saddle: Array
@@ -265,7 +266,8 @@ def estimate(
 
     unsolved = larger(tree.scale(unit, norms(newton.residual)), noise)
     # A penalty delays flat directions. They count if a run in full has met no symmetry.
-    regular = options.in_full & (options.penalty > 1) & (curving.least_curvature > 4 * widest)
+    singular = curving.least_curvature <= 4 * widest
+    regular = options.in_full & (options.penalty > 1) & ~singular
     flattest = jnp.where(regular, curving.least_curvature, curving.early_curvature)
     doubt = tree.scale(1 / flattest, unsolved)
     bound = tree.add_scaled(tree.scale(_DOUBT, size), _DOUBT / 10, coupled)
@@ -309,6 +311,7 @@ def estimate(
         near=near & ~concave,
         resolved=resolved,
         blurred=flat & (widest * options.penalty > 1e-8) & sharpens,
+        singular=singular,
         swamped=widest > 0.01,
         at_rounding=at_rounding,
         saddle=saddle,

@@ -42,6 +42,8 @@ def test_no_derivative_is_wrong(family, dtype):
         pytest.param("Euclidean", "float32", (7082, 8363, 14821), id="far up a valley"),
         pytest.param("Curve fits with L1", "float32", (7051,), id="minute parameters"),
         pytest.param("Stiefel with equalities", "float64", (7034, 7049), id="a sagging penalty"),
+        pytest.param("Curve fits", "float32", (30109,), id="a valley with no end"),
+        pytest.param("Sphere with equalities", "float32", (30041,), id="a residual that stays"),
         pytest.param("Oblique", "float32", (135,), id="a light, flat column"),
         pytest.param("Curve fits", "float32", (49, 174), id="a Hessian that changes fast"),
         pytest.param("Curve fits on Positive", "float32", (148,), id="a peak thrown far away"),
