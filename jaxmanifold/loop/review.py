@@ -55,7 +55,8 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     # No run travels along a symmetry. That was a valley, whose slope has sunk below rounding.
     blind |= found.singular & (review.flat_steps >= _CRAWL)
     # A blurred look counts only if no step can sharpen it.
-    sharp = ~found.blurred | (review.misses >= 2) | (run.outcome == int(Status.STALLED))
+    futile = ((review.misses >= 2) & found.at_rounding) | (run.outcome == int(Status.STALLED))
+    sharp = ~found.blurred | futile
     # The slope of a cost like exp(−x) or x⁴ underflows before x reaches its limit.
     peak, limits = tree.largest_entry(x), jnp.finfo(report.value.dtype)
     fades = ~found.near & (found.slope < 0) & (found.slope > -limits.tiny / limits.eps)

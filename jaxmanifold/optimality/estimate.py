@@ -73,7 +73,7 @@ class Estimate(Struct):
     error: Array  # the distance to the minimiser; infinite if none is in sight
     near: Array  # the Newton step is short in every factor
     resolved: Array  # so is whatever rounding or the budget left unsolved
-    blurred: Array  # some direction is flatter than the shift, which a smaller gradient would lower
+    blurred: Array  # a smaller gradient would show more, as of a direction flatter than the shift
     singular: Array  # some direction is as flat as a symmetry
     swamped: Array  # the shift hides most of the curvature
     at_rounding: Array  # the gradient says nothing more
@@ -306,11 +306,16 @@ def estimate(
     signal = _within(slopes, noise)
     # A step that missed may have left a flat valley, whose slope the gradient across it now hides.
     flat = (curving.least_curvature < _CLEAR_OF_SHIFT * widest) | (options.gradient_slack > 1)
+    blurred = flat & (widest * options.penalty > 1e-8)
+    if argument is not None:
+        # However short the step is, zeros and derivatives are wrong until it has met that kink.
+        meets_a_kink = jnp.any(objective.term._stop_at_kinks(argument, x + move) != x + move)
+        blurred |= meets_a_kink & options.in_full
     return Estimate(
         error=jnp.where(blocked | concave | hidden, jnp.inf, error),
         near=near & ~concave,
         resolved=resolved,
-        blurred=flat & (widest * options.penalty > 1e-8) & sharpens,
+        blurred=blurred & sharpens,
         singular=singular,
         swamped=widest > 0.01,
         at_rounding=at_rounding,

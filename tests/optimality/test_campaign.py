@@ -44,6 +44,8 @@ def test_no_derivative_is_wrong(family, dtype):
         pytest.param("Stiefel with equalities", "float64", (7034, 7049), id="a sagging penalty"),
         pytest.param("Curve fits", "float32", (30109,), id="a valley with no end"),
         pytest.param("Sphere with equalities", "float32", (30041,), id="a residual that stays"),
+        pytest.param("Curve fits with L1, in one unit", "float32", (40030, 40035), id="a blur"),
+        pytest.param("Euclidean with Box", "float32", (40030,), id="a bound all but met"),
         pytest.param("Oblique", "float32", (135,), id="a light, flat column"),
         pytest.param("Curve fits", "float32", (49, 174), id="a Hessian that changes fast"),
         pytest.param("Curve fits on Positive", "float32", (148,), id="a peak thrown far away"),
