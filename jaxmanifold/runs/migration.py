@@ -58,6 +58,13 @@ def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tupl
     return {**header, **changes, "versions": [1, 1]}, arrays
 
 
+def with_later_counts(arrays: Arrays) -> Arrays:
+    """Format 2 at first had no count of flat steps, which may as well start at 0."""
+    if (like := arrays.get("remainder.review.false_saddles")) is None:
+        return arrays
+    return {"remainder.review.flat_steps": np.zeros_like(like)} | arrays
+
+
 def _later_fields(solver: str, old: Arrays) -> Arrays:
     """What format 1 lacked, as it is at a start."""
     own: dict[str, Any] = {}
