@@ -209,8 +209,10 @@ class _System:
         no = jnp.bool_(False)
         start = _Round(tree.zeros_like(rhs), rhs, scale, no, no, no, jnp.int32(0))
         end = control.scan(stage, start, jnp.array([0, 0.01, 0.4, 0.7, 1], scale.dtype))[0]
-        doubtful = end.flat | (end.size > 10 * trace)
-        known = end.met & ~(doubtful & (self._point.blur > kkt.MOST_BLUR))
+        # Each of these is common by itself. Two show that a flat direction may have been left out.
+        unmet = end.size > jnp.maximum(10 * trace, 1e-6 * scale)
+        signs = jnp.stack([end.flat, unmet, self._point.blur > kkt.MOST_BLUR])
+        known = end.met & (jnp.count_nonzero(signs) < 2)
         return tree.scale(jnp.where(known, peak, jnp.nan), end.solution)
 
 
