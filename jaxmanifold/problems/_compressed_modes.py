@@ -90,7 +90,9 @@ def _cost(x: Array, stiffness: Array, potential: Array | None) -> Array:
 def _gradient(x: Array, stiffness: Array, potential: Array | None) -> Array:
     # Differences of neighbours first: they are exact for a smooth mode.
     modes = x.T
-    bends = (modes - jnp.roll(modes, 1, 1)) + (modes - jnp.roll(modes, -1, 1))
+    # One wrapped copy costs half as much as two calls of `roll`.
+    wrapped = jnp.concatenate([modes[:, -1:], modes, modes[:, :1]], axis=1)
+    bends = (modes - wrapped[:, :-2]) + (modes - wrapped[:, 2:])
     kinetic = jnp.asarray(stiffness, x.dtype) * bends
     if potential is None:
         return kinetic.T

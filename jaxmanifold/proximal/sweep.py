@@ -20,26 +20,30 @@ _LEAST_DIAGONAL = 0.1
 
 class Sweep(Struct):
     point: Array  # X + V, an exact prox output
-    reduced_gradient: Array  # G − XΛ
-    correction: Array  # what was added to the warm start's Λ
+    argument: Array  # of that prox
+    normal: Array  # what was added to the warm start's XΛ
+    correction: Array  # what was added to its Λ
     lag: Array  # ‖R‖² at the warm start
 
 
 def swept_prox(
-    manifold: Constrained, term: Regularizer, x: Array, reduced_gradient: Array, step: Array
+    manifold: Constrained, term: Regularizer, x: Array, argument: Array, step: Array
 ) -> Sweep:
-    """The step from `x`, given G − XΛ for the warm start Λ."""
-    argument = x - step * reduced_gradient
-    first = term.prox(argument, step)
-    residual = manifold._normal_part(x, first - x)
-    diagonal = manifold._normal_part(abs_squared(x), (first != 0).astype(tree.real_dtype(x)))
-    shift = _LEAST_DIAGONAL * jnp.maximum(1 - diagonal, 0)
-    direction = -residual / (diagonal + shift)
+    """The step from `x`, given the prox's `argument` X − t(G − XΛ) for the warm start Λ."""
+    stride = term.prox(argument, step) - x
+    residual = manifold._normal_part(x, stride)
+    # The diagonal is 1 less the share of x² at the prox's zeros. It only scales the direction, so
+    # single precision serves, in half the time.
+    squares, zeros = (a.astype(jnp.float32) for a in (abs_squared(x), stride == -x))
+    blocked = manifold._normal_part(squares, zeros).astype(step.dtype)
+    shift = _LEAST_DIAGONAL * blocked
+    direction = -residual / (1 - blocked + shift)
     normal = manifold._normal(x, direction)
 
-    stiffness = tree.inner(normal, term.prox(argument + normal, step) - first)
-    pairs = (residual, residual), (-residual, direction), (direction, shift * direction)
-    lag, descent, damping = tree.inners(*pairs)
-    length = jnp.minimum(safe_divide(descent, stiffness + damping), 1) / step
-    reduced = reduced_gradient - length * normal
-    return Sweep(term.prox(x - step * reduced, step), reduced, length * direction, lag)
+    tried = term.prox(argument + normal, step) - x
+    descent, stiffness = tree.inners((normal, -stride), (normal, tried - stride))
+    lag, damping = tree.inners((residual, residual), (direction, shift * direction))
+    length = jnp.clip(safe_divide(descent, stiffness + damping), 0, 1)
+    argument += length * normal
+    rate = length / step
+    return Sweep(term.prox(argument, step), argument, rate * normal, rate * direction, lag)

@@ -38,7 +38,7 @@ def test_the_close_polar_factor_is_exact_or_says_that_it_is_not(dtype, wide):
 def test_one_sweep_is_exact_where_no_entry_is_zero():
     rng = np.random.default_rng(0)
     x, gradient = np.linalg.qr(rng.standard_normal((12, 3))).Q, rng.standard_normal((12, 3))
-    sweep = swept_prox(jm.Stiefel(12, 3), jm.L1(0.0), x, gradient, jnp.float64(0.1))
+    sweep = swept_prox(jm.Stiefel(12, 3), jm.L1(0.0), x, x - 0.1 * gradient, jnp.float64(0.1))
     multiplier = (x.T @ gradient + gradient.T @ x) / 2
     np.testing.assert_allclose(sweep.correction, multiplier, atol=1e-13)
     np.testing.assert_allclose(sweep.point, x - 0.1 * (gradient - x @ multiplier), atol=1e-14)

@@ -82,7 +82,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState], Recovering[Restarte
         manifold, term = objective.manifold, objective.term
         base, step = state.base, term._capped(state.step)
         push = _push(state, step)
-        prox = swept_prox(manifold, term, base, state.reduced_gradient - push, step)
+        prox = swept_prox(manifold, term, base, base - step * (state.reduced_gradient - push), step)
         multiplier = state.multiplier + prox.correction
         stride = prox.point - base
         downhill = stride / step - push
@@ -99,7 +99,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState], Recovering[Restarte
         # Curvature along the move, once from gradients and once from values. Values catch a
         # ridge between the two points, and a gradient that is not the cost's.
         extent, move = manifold._extent(ahead.x), ahead.x - base
-        gradient_before = prox.reduced_gradient + push
+        gradient_before = state.reduced_gradient - prox.normal
         change = reduced_gradient - gradient_before
         sums = tree.inners((move, move), (change, change), (gradient_before, move))
         distance = jnp.sqrt(sums[0]) + 4 * tree.epsilon(base) * extent
@@ -129,7 +129,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState], Recovering[Restarte
             status=status.astype(jnp.int32),
             stats=state.counted(1),
             x=kept(prox.point, state.x),
-            subgradient=kept(-stride / step - prox.reduced_gradient, state.subgradient),
+            subgradient=kept((prox.argument - prox.point) / step, state.subgradient),
             multiplier=kept(multiplier, state.multiplier),
             base=kept(ahead.x, base),
             value=kept(ahead.value, state.value),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmanifold.backend import control
+from jaxmanifold.backend import control, scalars
 from jaxmanifold.backend.programs import UNLIMITED
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import Struct, replace
@@ -69,17 +69,19 @@ def iterate(
         return unfinished(last) & jnp.logical_not(careful)
 
     last = Stretch(state, jnp.int32(0), jnp.full_like(state.residual, jnp.inf), jnp.bool_(False))
+    loop = control.while_loop
     if context.is_default and objective.split is None:
+        loop = scalars.while_loop
         last = control.in_bursts_on_accelerators(flat, step, last)
     if not isinstance(solver, Recovering):
-        return control.while_loop(unfinished, step, last)
+        return loop(unfinished, step, last)
 
     def prepared_steps(first: Stretch[StateT]) -> Stretch[StateT]:
         """The solver's iterative solve if it is needed, and the steps until it is needed again."""
         active = unfinished(first)
         needed = replace(context, active=active & solver._needs_care(first.state))
         prepared = replace(first, state=solver._prepared(objective, first.state, needed))
-        return control.while_loop(
+        return loop(
             lambda last: (active & (last.steps == first.steps)) | flat(last), step, prepared
         )
 
