@@ -85,7 +85,8 @@ class RestartedProxGradient(CompositeSolver[RestartedState], Recovering[Restarte
         prox = swept_prox(manifold, term, base, base - step * (state.reduced_gradient - push), step)
         multiplier = state.multiplier + prox.correction
         stride = prox.point - base
-        downhill = stride / step - push
+        rate = 1 / step  # to divide each entry takes twice as long
+        downhill = rate * stride - push
         square, descent, stride_square = tree.inners(
             (downhill, downhill), (downhill, prox.point - state.x), (stride, stride)
         )
@@ -129,7 +130,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState], Recovering[Restarte
             status=status.astype(jnp.int32),
             stats=state.counted(1),
             x=kept(prox.point, state.x),
-            subgradient=kept((prox.argument - prox.point) / step, state.subgradient),
+            subgradient=kept(rate * (prox.argument - prox.point), state.subgradient),
             multiplier=kept(multiplier, state.multiplier),
             base=kept(ahead.x, base),
             value=kept(ahead.value, state.value),
