@@ -14,6 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, matmul, safe_divide, skew, sym
 from jaxmanifold.linalg.tree import Tree
@@ -128,5 +129,5 @@ def admissible(objective: Objective[Any], x: Tree, allowed: Any) -> Tree:
     projecting would fill in its zeros.
     """
     manifold, term = objective.manifold, objective.regularizer
-    x = tree.where(manifold.feasibility(x) <= allowed, x, manifold.project(x))
-    return x if term is None else into_domain(manifold, term, x)
+    y = control.cond(manifold.feasibility(x) <= allowed, lambda: x, lambda: manifold.project(x))
+    return y if term is None else into_domain(manifold, term, y)

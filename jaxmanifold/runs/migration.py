@@ -1,5 +1,6 @@
 """Reading the stored states of earlier releases."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ _RENAMED = {
     "solver_state.age": "solver_state.metric.age",
 }
 _DEFAULTS = {"GramGBB": "GBB", "RestartedProxGradient": "RestartedProxGradient"}
+_LATER_ZEROS = "remainder.review.flat_steps", "remainder.solver_state.metric.log_lengths"
 
 
 def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tuple[Any, Arrays]:
@@ -58,11 +60,12 @@ def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tupl
     return {**header, **changes, "versions": [1, 1]}, arrays
 
 
-def with_later_counts(arrays: Arrays) -> Arrays:
-    """Format 2 at first had no count of flat steps, which may as well start at 0."""
-    if (like := arrays.get("remainder.review.false_saddles")) is None:
-        return arrays
-    return {"remainder.review.flat_steps": np.zeros_like(like)} | arrays
+def with_later_zeros(found: Mapping[str, Any], expected: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored remainder, with the `expected` arrays that came after it, and start at 0."""
+    later = (name for name in _LATER_ZEROS if name in expected)
+    return {name: np.zeros(expected[name].shape, expected[name].dtype) for name in later} | {
+        **found
+    }
 
 
 def _later_fields(solver: str, old: Arrays) -> Arrays:

@@ -13,6 +13,7 @@ from jaxmanifold.loop.run import Memory
 from jaxmanifold.manifolds.stacking import with_stacks_of, without_stacks
 from jaxmanifold.pytree import Struct, static
 from jaxmanifold.runs import storage
+from jaxmanifold.runs.migration import with_later_zeros
 from jaxmanifold.solvers.base import Solver
 
 
@@ -52,7 +53,8 @@ class RunState(Struct):
             form = jax.eval_shape(without_stacks, like)
         else:
             form, found = like, storage.named({"remainder": found})
-        if _layout(found) == _layout(expected := storage.named({"remainder": form})):
+        expected = storage.named({"remainder": form})
+        if _layout(found := with_later_zeros(found, expected)) == _layout(expected):
             memory = jax.tree.unflatten(jax.tree.structure(form), map(found.get, expected))
             return with_stacks_of(like, memory) if stored else memory
         warnings.warn(

@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from jaxmanifold.linalg.tree import Tree
-from jaxmanifold.runs.migration import from_format_1, with_later_counts
+from jaxmanifold.runs.migration import from_format_1
 from jaxmanifold.solvers.base import Solver
 
 FORMAT = 2
@@ -57,7 +57,6 @@ def opened(given: Mapping[str, Any], like: Tree) -> tuple[Solver[Any], bool, dic
     if header["format"] == 1:
         paths = (path for path, _ in jax.tree.leaves_with_path(like))
         header, arrays = from_format_1(header, arrays, dict(zip(named(like), paths, strict=True)))
-    arrays = with_later_counts(arrays)
     if (steps := arrays.get("steps")) is None:
         raise ValueError("The stored state has no 'steps': it is incomplete.")
     if steps.ndim:

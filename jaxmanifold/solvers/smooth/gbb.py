@@ -1,6 +1,7 @@
 """The Riemannian gradient method with Barzilai-Borwein steps."""
 
 import abc
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +11,14 @@ from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import adjoint, matmul
 from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.manifolds.spheres import WideFactor
 from jaxmanifold.manifolds.stiefel import Frames, retract_closely
 from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.pytree import number, replace, static
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.parts.backtracking import Reference, Search, Trial, backtrack
+from jaxmanifold.solvers.parts.factor_metric import FactorMetric
 from jaxmanifold.solvers.parts.gram_metric import GramMetric
 from jaxmanifold.solvers.smooth.base import (
     Point,
@@ -168,8 +171,7 @@ class GBB(BarzilaiBorwein, kw_only=True):
     ) -> tuple[Tree, Array, Tree]:
         if self.metric == "canonical":
             return *_canonical_descent(point), None
-        fits_metric = context.is_default and objective.manifold._offers(WideFactor)
-        metric = GramMetric.start(point.x) if fits_metric else None
+        metric = _first_metric(objective.manifold, point.x) if context.is_default else None
         return *steepest_descent(objective, point), metric
 
     def _turn(self, objective: Objective, state: GBBState, search: Search) -> Turn:
@@ -180,6 +182,8 @@ class GBB(BarzilaiBorwein, kw_only=True):
         if metric is None or objective.preconditioner is not None:
             return _turn_to(state, end, *steepest_descent(objective, point))
         manifold, x = objective.manifold, point.x
+        if isinstance(metric, FactorMetric):
+            return _factorwise_turn(manifold, state, point)
         metric = metric.after(manifold, x, x - before.x, point.gradient - before.gradient)
 
         def scaled_descent() -> tuple[Tree, Array]:
@@ -190,6 +194,26 @@ class GBB(BarzilaiBorwein, kw_only=True):
             metric.worthwhile, scaled_descent, lambda: steepest_descent(objective, point)
         )
         return _turn_to(replace(state, metric=metric), end, *descent)
+
+
+def _first_metric(manifold: Manifold, x: Tree) -> GramMetric | FactorMetric | None:
+    return GramMetric.start(x) if manifold._offers(WideFactor) else FactorMetric.start(manifold, x)
+
+
+def _factorwise_turn(manifold: Any, state: GBBState, point: Point) -> Turn:
+    """The BB formulas in the metric that this step has just changed."""
+    origin, lengths = state.point, state.metric.lengths
+    before, after = (
+        manifold._figures("inner", p.x, p.gradient, p.gradient) for p in (origin, point)
+    )
+    arguments = origin.x, point.x, point.gradient, state.direction
+    overlaps = -manifold._figures("_inner_transported", *arguments) / lengths
+    changes = jnp.abs(before - 2 * overlaps + after)
+    metric = state.metric.after(changes / before, state.stats.evaluations)
+    ss = jnp.sum(lengths * before * (lengths / metric.lengths))
+    sy, yy = jnp.abs(jnp.sum(lengths * (before - overlaps))), jnp.sum(metric.lengths * changes)
+    direction, slope = metric.descent(manifold, point.gradient), -jnp.sum(metric.lengths * after)
+    return replace(state, direction=direction, slope=slope, metric=metric), ss / sy, sy / yy
 
 
 def _canonical_descent(point: Point) -> tuple[Array, Array]:
