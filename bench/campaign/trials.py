@@ -48,7 +48,7 @@ class Outcome:
         return self.derivative_error is not None and self.derivative_error > self.allowed
 
 
-def _problem(case: Case, data: Any, scale: Any, offset: Any) -> jm.Problem:
+def posed(case: Case, data: Any, scale: Any, offset: Any) -> jm.Problem:
     term = None if case.weight is None else jm.L1(scale * case.weight)
     term = term if case.bounds is None else jm.Box(*case.bounds)
     return jm.Problem(
@@ -130,8 +130,8 @@ def trial(family: str, dtype: str, seed: int, *, differentiate: bool = True) -> 
     offset = scale * rng.choice([0, rng.choice([-1, 1]) * 10 ** rng.uniform(0, 8)])
     kind, x0 = _start(rng, family, case)
 
-    rounded, exact = (functools.partial(_cast, precision) for precision in (dtype, "float64"))
-    problem, x0 = _problem(case, *rounded((case.data, scale, offset))), rounded(x0)
+    rounded, exact = (functools.partial(cast, precision) for precision in (dtype, "float64"))
+    problem, x0 = posed(case, *rounded((case.data, scale, offset))), rounded(x0)
     result = jm.solve(problem, x0, max_steps=MAX_STEPS)
     seen, allowed = case.view(exact(result.x)), max(0.01, 10 * eps * case.condition)
     outcome = Outcome(
@@ -158,7 +158,7 @@ def trial(family: str, dtype: str, seed: int, *, differentiate: bool = True) -> 
     return outcome
 
 
-def _cast(dtype: str, values: Any) -> Any:
+def cast(dtype: str, values: Any) -> Any:
     wide = np.result_type(dtype, np.complex64)
     return jax.tree.map(lambda v: np.asarray(v, wide if np.iscomplexobj(v) else dtype), values)
 

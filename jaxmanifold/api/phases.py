@@ -155,11 +155,13 @@ class _Tally(Struct):
     """All that a look and its step need of a solver's state."""
 
     stats: Stats
+    crawl: Array | float
 
 
 def without_solver(stage: Stage) -> Stage:
     """For `looked` and `stepped`, whose programs then serve every solver."""
-    run = replace(stage.run, solver_state=_Tally(stage.run.solver_state.stats))
+    state = stage.run.solver_state
+    run = replace(stage.run, solver_state=_Tally(state.stats, state.crawl))
     return replace(stage, run=run, core=replace(stage.core, solver=None))
 
 

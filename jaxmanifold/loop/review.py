@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.backend import control
 from jaxmanifold.linalg import tree
+from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.loop.run import Memory, Run, Task, advance, shown, steps_before_newton
 from jaxmanifold.loop.termination import Review, first_that_holds
@@ -29,6 +30,7 @@ from jaxmanifold.pytree import replace
 from jaxmanifold.result import Stats, Status, count
 from jaxmanifold.solvers.base import RUNNING, TO_LOOK, TO_STEP
 from jaxmanifold.solvers.newton_step import NewtonStep, newton_step
+from jaxmanifold.solvers.parts.leaps import crawled
 
 # Each step that does not help allows for 4 times the rounding error, and ten end the run.
 _SLACK_GROWTH, _MAX_MISSES = 4.0, 9
@@ -37,7 +39,8 @@ _PROX_STEPS = 8
 # Negative curvature at a corner may lead only out of bounds. After this many tries, they hold.
 _TRIES_OFF_BOUNDS = 3
 # A step is flat below this curvature, in eps. Rounding alone drives fewer than so many of them.
-_FLAT, _CRAWL = 30, 12
+_FLAT, _FLAT_STEPS = 30, 12
+_FAR_CRAWL = 2.0  # in sizes of the point
 # A named solver must gain this factor before the next look, so that looks stay few.
 _TIGHTENING = 30
 # For derivatives. A stiffer penalty would sag less, and leave them too few digits.
@@ -53,7 +56,9 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     # Unless the gradient test passes, a cost that is all rounding only looks constant.
     blind = found.swamped & ~now.certified
     # No run travels along a symmetry. That was a valley, whose slope has sunk below rounding.
-    blind |= found.singular & (review.flat_steps >= _CRAWL)
+    blind |= review.flat_steps >= _FLAT_STEPS
+    if scales.has_parameters(task.objective.manifold, x):
+        blind |= found.singular & (review.crawl + run.solver_state.crawl > _FAR_CRAWL)
     # A blurred look counts only if no step can sharpen it.
     futile = ((review.misses >= 2) & found.at_rounding) | (run.outcome == int(Status.STALLED))
     sharp = ~found.blurred | futile
@@ -198,7 +203,8 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     hasty = slow & (pause > _PROX_STEPS) & ~found.saddle
     moves = task.is_default & tried.usable & ~out_of_steps & ~hasty
     # Far above rounding level, a step that does not help sends a run back to its own steps.
-    too_soon = hasty | (slow & ~promising & (found.signal > _SLACK_GROWTH**_MAX_MISSES))
+    far_above = (found.signal > _SLACK_GROWTH**_MAX_MISSES) & ~(found.odd_units & task.is_default)
+    too_soon = hasty | (slow & ~promising & far_above)
     tightens = promising & (not task.is_default)
     spent = (run.outcome == int(Status.STALLED)) | (review.strictness < tree.epsilon(report.value))
     status = first_that_holds(
@@ -216,6 +222,8 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     escapes = found.saddle & tried.helped & ~review.left_a_saddle
     flat = -found.slope < _FLAT * tree.epsilon(report.value) * found.length**2
     left_the_flats = ~flat & (found.length > 0.01 * found.extent)
+    share = moves * tried.length * safe_divide(found.length, found.extent)
+    crawl = crawled(review.crawl, share, found.slope / (found.length * found.extent), found.outward)
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
     due = jnp.where(moves, run.steps + 1 + pause, review.due)
     review = replace(
@@ -224,6 +232,7 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
         misses=jnp.where(tried.helped | too_soon, 0, review.misses + missed),
         false_saddles=jnp.where(escapes, 0, review.false_saddles + (found.saddle & ~confirmed)),
         flat_steps=jnp.where(left_the_flats, 0, review.flat_steps + (flat & moves)),
+        crawl=crawl,
         left_a_saddle=review.left_a_saddle | (found.saddle & tried.helped),
         radius=jnp.where(promising & moves & ~tried.clipped, tried.radius, jnp.inf),
         slope=found.slope,
@@ -258,6 +267,7 @@ def _moved(task: Task, run: Run, x: Tree, subgradient: Array | None, cost: Stats
         run,
         report=replace(report, subgradient=subgradient, duals=run.report.duals),
         solver_state=replace(run.solver_state, stats=stats),
+        review=replace(run.review, crawl=run.review.crawl + run.solver_state.crawl),
         steps=run.steps + 1,
         opening=jnp.bool_(True),
         moved=jnp.bool_(True),

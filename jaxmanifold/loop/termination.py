@@ -66,6 +66,7 @@ class Review(Struct):
     radius: Array
     slope: Array  # of the last step that was tried
     misses: Array  # steps in a row that did not help
+    crawl: Array  # see `solvers.parts.leaps.crawled`
     false_saddles: Array
     flat_steps: Array  # along directions as flat as a symmetry
     clipped: Array  # the last step was Newton's, and stopped at a kink
@@ -76,7 +77,9 @@ class Review(Struct):
     def start(due: Any, x: Any) -> "Review":
         entries = (jnp.min(jnp.abs(v), where=v != 0, initial=jnp.inf) for v in jax.tree.leaves(x))
         least = jnp.nan_to_num(functools.reduce(jnp.minimum, entries), posinf=0)
-        figures = (jnp.asarray(v, least.dtype) for v in (least, jnp.nan, 1, jnp.inf, -jnp.inf, 0))
+        figures = (
+            jnp.asarray(v, least.dtype) for v in (least, jnp.nan, 1, jnp.inf, -jnp.inf, 0, 0)
+        )
         none, no = jnp.int32(0), jnp.bool_(False)
         return Review(jnp.int32(due), *figures, none, none, no, no)  # type: ignore[call-arg]
 

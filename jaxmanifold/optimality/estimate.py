@@ -123,9 +123,6 @@ def estimate(
         noise += eps * scales.norms(manifold, x, report.subgradient)
     gradient = hessian.reduce(gradient)
     size, free = scales.sizes(manifold, x, gradient), scales.free_entries(manifold, x, gradient)
-    # First-order steps take free entries to be of size 1 at least, and throw smaller ones far off.
-    free_size = scales.total(manifold, x, times(free, size))
-    minute = (free_size > 0) & (free_size < 0.1)
     if argument is not None:
         # A free entry that a kink holds is exact, and gets no scale.
         noise = jnp.where((free > 0) & (hessian.motion(jnp.ones_like(x)) == 0), 0, noise)
@@ -155,6 +152,12 @@ def estimate(
 
     # From here on a vector u stands for the step d·u.
     d = compact(scales.balanced(respond, gradient, several, active))
+    # First-order steps take free entries to be of size 1 at least, and throw smaller ones far off.
+    # Those that a bound holds count towards that size.
+    free_size, moving_size = (
+        total(times(free, s)) for s in (size, times(size, jax.tree.map(jnp.sign, d)))
+    )
+    minute = (moving_size > 0) & (moving_size < 0.1 * jnp.maximum(1, free_size))
     # A factor whose curvature overflows gets the scale 0, which would hide its gradient.
     lost = jax.tree.map(lambda g, n, d: (g > n) & ~(d > 0), norms(gradient), noise, d)
     hidden = tree.any_true(lost)

@@ -20,7 +20,12 @@ _RENAMED = {
     "solver_state.age": "solver_state.metric.age",
 }
 _DEFAULTS = {"GramGBB": "GBB", "RestartedProxGradient": "RestartedProxGradient"}
-_LATER_ZEROS = "remainder.review.flat_steps", "remainder.solver_state.metric.log_lengths"
+_LATER_ZEROS = (
+    "remainder.review.flat_steps",
+    "remainder.review.crawl",
+    "remainder.solver_state.crawled",
+    "remainder.solver_state.metric.log_lengths",
+)
 
 
 def from_format_1(header: Any, old: Arrays, point_paths: dict[str, Any]) -> tuple[Any, Arrays]:

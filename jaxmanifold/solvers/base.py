@@ -56,6 +56,11 @@ class State(Struct, abc.ABC):
     def candidate(self) -> tuple[Tree, Any]:
         """The point to report, and a subgradient of the regularizer there, or a split's `Duals`."""
 
+    @property
+    def crawl(self) -> Array | float:
+        """For a solver that can follow a valley: see `parts.leaps.crawled`."""
+        return 0.0
+
     def counted(self, evaluations: ArrayLike, inner_iterations: ArrayLike = 0) -> Stats:
         """`stats` with this much more work."""
         return count(self.stats, evaluations=evaluations, inner_iterations=inner_iterations)

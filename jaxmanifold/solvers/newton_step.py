@@ -9,16 +9,17 @@ from jax import Array
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.tree import Tree
 from jaxmanifold.manifolds.factored import lift
-from jaxmanifold.objective import Objective
+from jaxmanifold.objective import Evaluation, Objective
 from jaxmanifold.optimality.certificate import tangent_residual
 from jaxmanifold.optimality.curvature import first_step
 from jaxmanifold.optimality.estimate import Estimate
 from jaxmanifold.optimality.measure import Report
 from jaxmanifold.optimality.polish import polish
 from jaxmanifold.proximal.joint import into_domain
-from jaxmanifold.pytree import Struct
+from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.solvers.base import RUNNING
 from jaxmanifold.solvers.parts.backtracking import Search, Trial, backtrack
+from jaxmanifold.solvers.parts.leaps import leaps
 
 # A gradient this many times its rounding error is surely real.
 _CLEAR_SIGNAL = 100
@@ -27,6 +28,7 @@ _CLEAR_SIGNAL = 100
 class NewtonStep(Struct):
     x: Tree
     subgradient: Array | None
+    length: Array  # as a share of the step proposed
     radius: Array  # for the next step
     clipped: Array  # an entry stopped at a kink
     usable: Array  # the point is no worse
@@ -56,6 +58,7 @@ def newton_step(
     return NewtonStep(
         x=x,
         subgradient=subgradient,
+        length=length,
         radius=jnp.where(whole, jnp.maximum(look.radius, 3 * look.length), length * look.length),
         clipped=clipped,
         usable=jnp.where(look.saddle, helped, length > 0),
@@ -72,11 +75,17 @@ def _searched(
     """The search, and the change in the objective that rounding may hide."""
     manifold, at, x = objective.manifold, report.evaluation, report.evaluation.x
 
+    def unless_it_leaps(trial: Trial, there: Evaluation, length: Array) -> Trial:
+        ends = replace(at, value=report.value), replace(there, value=trial.value)
+        leapt = leaps(*ends, length * look.length / look.extent, inherent, ~look.cut_short)
+        return replace(trial, slope=jnp.where(leapt, jnp.nan, trial.slope))
+
     def smooth(length: Array) -> Trial:
         there = objective.evaluate(manifold.retract(x, tree.scale(length, look.step)))
         residual = tangent_residual(manifold, there, None)
         slope = manifold._inner_transported(x, there.x, residual, look.step)
-        return Trial((there.x, None, jnp.bool_(False)), there.value, slope)
+        trial = Trial((there.x, None, jnp.bool_(False)), there.value, slope)
+        return unless_it_leaps(trial, there, length)
 
     def on_the_support(length: Array) -> Trial:
         term, free = objective.term, x + length * look.step
@@ -100,15 +109,15 @@ def _searched(
         feasible = manifold.feasibility(y) <= jnp.maximum(
             4 * manifold._rounding(y), report.feasibility
         )
-        return Trial(
-            (y, subgradient, clipped), jnp.where(feasible, objective.total(there), jnp.nan), slope
-        )
+        value = jnp.where(feasible, objective.total(there), jnp.nan)
+        return unless_it_leaps(Trial((y, subgradient, clipped), value, slope), there, length)
 
     # As in `Context.noise`, but with the quadratic terms in each factor's own units.
     sensitivity = tree.inner(*jax.tree.map(jnp.abs, (at.gradient, lift(manifold, x))))
-    noise = tree.epsilon(x) ** 0.75 * (jnp.abs(report.value) + sensitivity + look.extent**2)
+    inherent = tree.epsilon(x) ** 0.75 * (sensitivity + look.extent**2)
     if report.subgradient is not None:
-        noise += report.feasibility * (tree.norm(at.gradient) + tree.norm(report.subgradient))
+        inherent += report.feasibility * (tree.norm(at.gradient) + tree.norm(report.subgradient))
+    noise = inherent + tree.epsilon(x) ** 0.75 * jnp.abs(report.value)
     search = backtrack(
         smooth if report.subgradient is None else on_the_support,
         Trial((x, report.subgradient, jnp.bool_(False)), report.value, look.slope),

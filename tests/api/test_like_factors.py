@@ -59,7 +59,10 @@ def test_each_leaf_gets_its_own_answer_and_a_stored_run_resumes_unbroken():
     with np.load(Path(__file__).parents[1] / "stored/format-2/like-factors/LBFGS.npz") as file:
         stored = dict(file)
     unmoved = jm.solve(problem, state=stored, tol=0, max_steps=0).state.to_arrays()
-    assert unmoved.keys() == stored.keys() | {"remainder.review.flat_steps"}
+    assert unmoved.keys() == stored.keys() | {
+        "remainder.review.flat_steps",
+        "remainder.review.crawl",
+    }
     for name in (name for name in stored if ".pairs." in name or name.startswith("x.")):
         np.testing.assert_array_equal(unmoved[name], stored[name])
 

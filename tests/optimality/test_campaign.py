@@ -47,6 +47,7 @@ def test_no_derivative_is_wrong(family, dtype):
         pytest.param("Curve fits with L1, in one unit", "float32", (40030, 40035), id="a blur"),
         pytest.param("Euclidean with Box", "float32", (40030,), id="a bound all but met"),
         pytest.param("Curve fits with an equality", "float32", (50021, 50119), id="a flat fit"),
+        pytest.param("Curve fits with an equality", "float32", (50050,), id="a leap over a pole"),
         pytest.param("Oblique", "float32", (135,), id="a light, flat column"),
         pytest.param("Curve fits", "float32", (49, 174), id="a Hessian that changes fast"),
         pytest.param("Curve fits on Positive", "float32", (148,), id="a peak thrown far away"),

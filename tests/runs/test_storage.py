@@ -148,7 +148,8 @@ def test_format_1_keeps_its_point_steps_solver_and_options(path):
     with np.load(path) as stored:
         old = dict(stored)
     before = json.loads(old["jaxmanifold"].tobytes())
-    like = jax.ShapeDtypeStruct(old["x"].shape, float)
+    leaves = ("x",) if "x" in old else ("x.0", "x.1")
+    like = old["x"] if "x" in old else tuple(old[name] for name in leaves)
     new = (state := RunState.from_arrays(old, like)).to_arrays()
     after = json.loads(new["jaxmanifold"].tobytes())
     assert (before["format"], after["format"]) == (1, 2)
@@ -157,7 +158,8 @@ def test_format_1_keeps_its_point_steps_solver_and_options(path):
     defaults = vars(type(state.solver)())
     assert after["options"] == defaults | before["options"]
     assert new["steps"] == old["run.steps"]
-    np.testing.assert_array_equal(new["x"], old["x"])
+    for name in leaves:
+        np.testing.assert_array_equal(new[name], old[name])
 
 
 @pytest.mark.parametrize("composite", [False, True])

@@ -25,6 +25,7 @@ from jaxmanifold.pytree import Struct, number, replace
 from jaxmanifold.result import Status
 from jaxmanifold.solvers.base import RUNNING, Context, Solver, State, first_fields
 from jaxmanifold.solvers.composite.semismooth import Move, semismooth_step
+from jaxmanifold.solvers.parts.leaps import crawled
 from jaxmanifold.split import Blocks
 
 _GROWTH, _ENOUGH_PROGRESS = 3.0, 0.3
@@ -60,12 +61,17 @@ class MultiplierState(State):
     radius: Array  # of the Newton step, in the gauge
     schedule: Schedule
     regauge: Array
+    crawled: Array
     # What the last step reached. Near a solution the point takes the exact zeros of the copies.
     point: Tree
     duals: Duals
 
     def candidate(self) -> tuple[Tree, Duals]:
         return self.point, self.duals
+
+    @property
+    def crawl(self) -> Array:
+        return self.crawled
 
 
 class MethodOfMultipliers(Solver[MultiplierState], kw_only=True):
@@ -100,6 +106,7 @@ class MethodOfMultipliers(Solver[MultiplierState], kw_only=True):
             radius=zero,
             schedule=Schedule(none, infinity, infinity, none, zero, zero, none),
             regauge=jnp.bool_(True),
+            crawled=zero,
             point=start.x,
             duals=duals,
         )
@@ -121,6 +128,7 @@ class MethodOfMultipliers(Solver[MultiplierState], kw_only=True):
             x=move.x,
             blocks=move.blocks,
             radius=move.radius,
+            crawled=crawled(state.crawled, move.travel, move.slope, move.outward),
             point=point,
             duals=duals,
         )

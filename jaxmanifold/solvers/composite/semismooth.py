@@ -20,6 +20,7 @@ from jaxmanifold.optimality.scales import over, times
 from jaxmanifold.pytree import Struct, replace
 from jaxmanifold.solvers.base import RUNNING, Context
 from jaxmanifold.solvers.parts.backtracking import Trial
+from jaxmanifold.solvers.parts.leaps import leaps
 from jaxmanifold.solvers.parts.wolfe import wolfe_search
 from jaxmanifold.split import Blocks
 
@@ -35,6 +36,8 @@ class Move(Struct):
     errors: Errors
     radius: Array  # for the next step
     travel: Array  # the step's length, as a share of the point's size
+    slope: Array  # for a step of the point's size, over the square of that size
+    outward: Array
     moved: Array
     fell: Array  # by more than rounding
     status: Array  # of the search
@@ -76,11 +79,12 @@ def semismooth_step(
         there = evaluated(manifold.retract(x, tree.scale(share, step)))
         y, arriving = there[0].x, there[0].gradient
         slope = manifold._inner_transported(x, y, manifold.riemannian_gradient(y, arriving), step)
-        return Trial(there, there[0].value, slope)
+        leapt = leaps(at, there[0], share * length / errors.size, inherent, by_model=True)
+        return Trial(there, there[0].value, jnp.where(leapt, jnp.nan, slope))
 
     slope = manifold.inner(x, gradient, step)
-    magnitude = jnp.abs(at.value) + errors.size * (errors.size + errors.force)
-    noise = tree.epsilon(x) ** 0.75 * magnitude
+    inherent = tree.epsilon(x) ** 0.75 * errors.size * (errors.size + errors.force)
+    noise = inherent + tree.epsilon(x) ** 0.75 * jnp.abs(at.value)
     search = wolfe_search(
         attempt,
         Trial(origin, at.value, slope),
@@ -102,6 +106,8 @@ def semismooth_step(
         errors=reached,
         radius=jnp.maximum(2 * covered, jnp.where(cut, radius / 4, radius)),
         travel=safe_divide(covered, reached.size),
+        slope=safe_divide(slope, length * errors.size),
+        outward=reached.size > errors.size,
         moved=moved,
         fell=moved & (search.change < -noise),
         status=search.status,
