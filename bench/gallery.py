@@ -3,7 +3,8 @@
 Pymanopt runs twice: on our cost, differentiated and compiled by JAX, and on NumPy and SciPy
 derivatives that share their work. Both of its best solvers run, each in a process of its own. All
 start from one point, in float64, and must bring the gradient's norm to a millionth of that at the
-start. One checker judges every end.
+start. One checker judges every end. They take turns, so that a slow spell falls on all of them, and
+the best time counts.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from scipy.spatial.transform import Rotation
 from bench.instances import Matrix
 from bench.timing import in_a_new_process, print_header, print_row, timed
 
-_REDUCTION, _SECONDS_ALLOWED = 1e-6, 40
+_REDUCTION, _SECONDS_ALLOWED, _TURNS = 1e-6, 40, 3
 
 # At a point: the value, and functions for the Euclidean gradient and the product with the Hessian.
 Local = tuple[float, Callable[[], list[Matrix]], Callable[..., list[Matrix]]]
@@ -257,7 +258,7 @@ def _ours(name: str, seed: int, tol: float) -> tuple[float, list[Matrix], float]
 
     jax.config.update("jax_enable_x64", True)
     job = _job(name, seed)
-    result, seconds, compiling = timed(functools.partial(jm.solve, *job.ours(jm), tol=tol), 3)
+    result, seconds, compiling = timed(functools.partial(jm.solve, *job.ours(jm), tol=tol), 7)
     return seconds, job.as_theirs(jax.tree.map(np.asarray, result.x)), compiling
 
 
@@ -299,8 +300,8 @@ def main() -> None:
     parser.add_argument("jobs", nargs="*", default=list(JOBS))
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    peers = "Pymanopt on the same cost, s", "Lead", "On NumPy derivatives, s", "Lead"
-    print_header("Job", "Ours, s", "Compile, s", *peers)
+    theirs = "Pymanopt on the same cost, s", "Lead", "On NumPy derivatives, s", "Lead"
+    print_header("Job", "Ours, s", "Compile, s", *theirs)
     for name in options.jobs:
         instance = name, options.seed
         tol = _REDUCTION * in_a_new_process(_checked, *instance)[0][1]
@@ -308,9 +309,16 @@ def main() -> None:
         value, norm = in_a_new_process(_checked, *instance, point)[1]
         if norm > 1.001 * tol:
             raise RuntimeError(f"{name} ended at a gradient of {norm:.3g}, above {tol:.3g}.")
+        peers = {mode: _fastest_peer(instance, mode, tol, value) for mode in (True, False)}
+        for _ in range(_TURNS - 1):
+            seconds = min(seconds, in_a_new_process(_ours, *instance, tol)[0])
+            for mode, peer in peers.items():
+                if peer:
+                    again = in_a_new_process(_pymanopt, *instance, peer[1], mode, tol)[0]
+                    peers[mode] = min(peer[0], again), peer[1]
         cells = []
-        for autodiff in (True, False):
-            if peer := _fastest_peer(instance, autodiff, tol, value):
+        for peer in peers.values():
+            if peer:
                 cells += f"{peer[0]:.3g}, `{peer[1]}`", f"{peer[0] / seconds:.1f}"
             else:
                 cells += f"unsolved in {_SECONDS_ALLOWED}", ""

@@ -5,7 +5,7 @@ matrix and its transpose are copied before the loop, each in its fastest form, a
 is edited to use both. Only the order of the sums changes.
 
 - A dense product takes half as long or less if a thin frame stands on the left and neither factor
-  is transposed.
+  is transposed. That holds for a complex vector too.
 - A sparse product with a wide frame takes a third as long or less from compressed rows.
 """
 
@@ -19,14 +19,13 @@ from jax import Array, lax
 from jax.experimental import sparse
 from jax.extend.core import Jaxpr, JaxprEqn, Var, primitives, subjaxprs
 
+from jaxmanifold.backend.edits import as_call, is_debugged
 from jaxmanifold.backend.fingerprint import CUSTOM_RULES
 
 # Wider factors gain too little, and larger matrices are not worth their memory twice.
 _WIDEST, MOST_ENTRIES = 32, 2**24
 # A narrower frame does not repay the sorting of a sparse matrix.
 _LEAST_SPARSE_WIDTH = 8
-# Under these, the cost must run as its author wrote it, and may hold no tracer.
-_DEBUGGING = ("jax_disable_jit", "jax_check_tracer_leaks")
 
 # A product as a function of the frame and two layouts of the matrix, and those layouts.
 Faster = tuple[Callable[..., Array], tuple[Any, Any]]
@@ -34,7 +33,7 @@ Faster = tuple[Callable[..., Array], tuple[Any, Any]]
 
 def with_data_products(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any] | None:
     """The same function, for use within the current trace; None if it has nothing to gain."""
-    if any(jax.config.values[name] for name in _DEBUGGING):
+    if is_debugged():
         return None
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     data = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
@@ -69,7 +68,7 @@ def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> Ja
 
     frame, output = frames[0].aval, equation.outvars[0].aval
     summed, batch = equation.params["dimension_numbers"]
-    plain = frame.ndim == output.ndim == 2 and len(summed[0]) == 1 and not batch[0]
+    plain = 0 < frame.ndim == output.ndim <= 2 and len(summed[0]) == 1 and not batch[0]
     # On a mesh the types may say how each array is sharded, which the new product would ignore.
     plain &= output.sharding.mesh.empty
     plain &= frame.dtype == output.dtype == next(a for a in given if a is not None).dtype
@@ -78,8 +77,10 @@ def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> Ja
     product, layouts = faster
     added = {Var(jax.typeof(leaf)): leaf for leaf in jax.tree.leaves(layouts)}
     copies.update(added)
-    (call,) = jax.make_jaxpr(jax.jit(product))(frame, *layouts).eqns
-    return call.replace(invars=[*frames, *added], outvars=equation.outvars)
+    structure: Any = jax.tree.structure(layouts)
+    return as_call(
+        equation, lambda x, *leaves: product(x, *structure.unflatten(leaves)), [*frames, *added]
+    )
 
 
 def unfolded(multiply: Callable[[Array, Array], Array], rows: Array, matrix: Array) -> Array:
@@ -90,8 +91,12 @@ def unfolded(multiply: Callable[[Array, Array], Array], rows: Array, matrix: Arr
 def _dense_product(equation: Any, given: list[Any], frame: Any) -> Faster | None:
     side, summed = int(given[0] is None), equation.params["dimension_numbers"][0]
     matrix, (matrix_axis,), (frame_axis,) = given[side], summed[side], summed[1 - side]
-    width = frame.shape[1 - frame_axis]
-    if not 1 < width <= min(_WIDEST, min(matrix.shape) / 4) or matrix.size > MOST_ENTRIES:
+    width = frame.size // max(frame.shape[frame_axis], 1)
+    # A real matrix has a kernel of its own for vectors.
+    least = 1 if jnp.iscomplexobj(matrix) else 2
+    if matrix.ndim != 2 or matrix.size > MOST_ENTRIES:
+        return None
+    if not least <= width <= min(_WIDEST, min(matrix.shape) / 4):
         return None
 
     plain = functools.partial(jnp.matmul, precision=equation.params["precision"])
@@ -108,7 +113,7 @@ def _sparse_product(equation: Any, given: list[Any], frame: Any) -> Faster | Non
     (entries, places, dense), shape = given, equation.params["lhs_spinfo"].shape
     (matrix_axis,), (frame_axis,) = equation.params["dimension_numbers"][0]
     listed = dense is None and places.shape == (*entries.shape, 2) and entries.ndim == 1
-    if not listed or frame.shape[1 - frame_axis] < _LEAST_SPARSE_WIDTH:
+    if not listed or frame.ndim < 2 or frame.shape[1 - frame_axis] < _LEAST_SPARSE_WIDTH:
         return None
 
     def product(frame: Array, *layouts: sparse.BCSR) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmanifold.backend.data_products import with_data_products
+from jaxmanifold.backend.short_sums import with_short_sums
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
 from jaxmanifold.linalg.polar import close_polar
@@ -29,7 +30,7 @@ T = TypeVar("T")
 
 
 def laid_out_objective(problem: Problem, x: Tree) -> Objective[Any]:
-    """With the products of data and a frame in their fastest layout, if there are any."""
+    """With its short sums, and its products of data and a frame, in their fastest form."""
     plain, lifted = Objective.of(problem), lift(problem.manifold, x)
     objective = plain
     if plain.split is not None and (maps := with_data_products(plain.split.outputs, lifted)):
@@ -38,9 +39,12 @@ def laid_out_objective(problem: Problem, x: Tree) -> Objective[Any]:
         )
     if problem.gradient is not None:
         return objective
-    if (cost := with_data_products(lambda y: problem.cost(y, *problem.args), lifted)) is None:
+    faster = plain.value_and_gradient
+    if cost := with_data_products(lambda y: problem.cost(y, *problem.args), lifted):
+        faster = Objective.of(replace(problem, cost=lambda y, *_: cost(y))).value_and_gradient
+    faster = with_short_sums(faster, lifted) or faster
+    if faster is plain.value_and_gradient:
         return objective
-    faster = Objective.of(replace(problem, cost=lambda y, *_: cost(y))).value_and_gradient
     return replace(objective, value_and_gradient=_on_cpu(faster, plain.value_and_gradient))
 
 

@@ -1,6 +1,7 @@
 """Faster forms of products and sums give what the plain ones do."""
 
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxmanifold as jm
 from jaxmanifold.api.functions import traced_problem
+from jaxmanifold.backend.short_sums import with_short_sums
 from jaxmanifold.backend.tracing import traced
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import matmul
@@ -30,10 +32,12 @@ EDITED = {
     "right": lambda x, a: x.T @ a.T,
     "twice": lambda x, a: a.T @ jnp.tanh(a @ x),
     "einsum": lambda x, a: jnp.einsum("jk,ij->ki", x, a),
+    "vector": lambda x, a: a @ x[:, 0],
+    "vector on the left": lambda x, a: x[:12, 0] @ a,
     "closure": lambda x, a: CLOSED_OVER @ x,
 }
 LEFT_ALONE = {
-    "vector": lambda x, a: a @ x[:, 0],
+    "real vector": lambda x, a: CLOSED_OVER.real @ x[:, 0].real,
     "batch": lambda x, a: a.reshape(2, 6, 16) @ x,
     "no data": lambda x, a: x @ x.T @ x,
     "other dtype": lambda x, a: CLOSED_OVER.real @ x,
@@ -75,6 +79,55 @@ def test_an_edited_cost_and_map_on_a_product():
     assert all(any(f"<{shape}xcomplex" in line for line in barriers) for shape in ("2x70", "3x70"))
     found, expected = edited.compile()(problem), derivatives(Objective.of(problem))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11), found, expected)
+
+
+WRITTEN_OUT = {
+    "coordinates": lambda x, a: jnp.linalg.norm(x - a, axis=1),
+    "components": lambda x, a: jnp.max((x * a).real, axis=-1),
+    "poses": lambda x, a: x @ a.mT,
+    "one matrix": lambda x, a: a @ x[0].T,
+    "any order of axes": lambda x, a: jnp.einsum("bki,jkb->ibj", x[:, :, :2], a.T),
+    "two axes of a batch": lambda x, a: x.reshape(20, 50, 4, 3) @ a.reshape(20, 50, 3, 4),
+    "within jit": jax.jit(lambda x, a: jnp.sum(x * a * CLOSED_OVER[None, :3, :4], axis=2)),
+}
+AS_WRITTEN = {
+    "few entries": lambda x, a: jnp.sum(x[:9] * a[:9], axis=1),
+    "a long axis": lambda x, a: jnp.sum(x * a, axis=0),
+    "large matrices": lambda x, a: x.reshape(10, 30, 40) @ a.reshape(10, 40, 30),
+}
+
+
+@pytest.mark.parametrize("name", [*WRITTEN_OUT, *AS_WRITTEN])
+@pytest.mark.usefixtures("_as_within_solve")
+def test_short_sums_have_the_same_derivatives(name):
+    def cost(x, a):
+        image = (WRITTEN_OUT | AS_WRITTEN)[name](x, a)
+        return jnp.sum(jnp.abs(image - draw(3, *image.shape)) ** 2)
+
+    def derivatives(objective):
+        return objective.evaluate(x), objective.euclidean_hessian(x)(v)
+
+    x, v, a = draw(1, 3, 1000, 3, 4)
+    problem = jm.Problem(jm.Euclidean(1000, 3, 4), cost, (a,))
+    plain = Objective.of(problem)
+    assert (with_short_sums(plain.value_and_gradient, x) is not None) == (name in WRITTEN_OUT)
+    found = jax.jit(lambda problem: derivatives(laid_out_objective(problem, x)))(problem)
+    same = functools.partial(np.testing.assert_allclose, rtol=1e-11, atol=1e-11)
+    jax.tree.map(same, found, derivatives(plain))
+
+
+def test_short_sums_in_a_sweep_and_under_a_derivative():
+    """The rotation nearest to each of many matrices, from the SVD."""
+
+    def nearest(targets):
+        problem = jm.Problem(rotations, lambda r: -jnp.sum(jnp.trace(r.mT @ targets, 0, 1, 2)))
+        return jm.solve(problem, np.broadcast_to(np.eye(3), targets.shape), tol=1e-9)
+
+    rotations = jm.Power(jm.SpecialOrthogonal(3), 1000)
+    targets = np.eye(3) + 0.1 * draw(0, 2, 1000, 3, 3).real
+    left, _, right = np.linalg.svd(targets)
+    slopes = jax.vmap(jax.grad(lambda targets: nearest(targets).value))(targets)
+    np.testing.assert_allclose(-slopes, left @ right, atol=1e-8)
 
 
 SPARSE = {
@@ -151,6 +204,17 @@ def test_costs_that_an_edit_would_break(square, setting):
     with setting():
         found = gradient(jm.Problem(jm.Stiefel(16, 3), cost, (a,)))
     np.testing.assert_allclose(found, 2 * a.T @ a @ x, rtol=1e-11)
+
+
+@pytest.mark.parametrize("square", [square_by_jvp, square_by_vjp])
+def test_short_sums_beside_a_rule_that_closes_over_a_value(square):
+    def cost(x, a):
+        return jnp.sum(square(jnp.sum(x * a, axis=1) - 1, 2 * jnp.sign(jnp.sum(a**2))))
+
+    a = draw(0, 3000, 3).real
+    result = jm.solve(jm.Problem(jm.Euclidean(3000, 3), cost, (a,)), np.ones_like(a))
+    assert result.converged
+    np.testing.assert_allclose(np.sum(result.x * a, axis=1), 1, atol=1e-6)
 
 
 @pytest.mark.parametrize("terms", [0, 1, 4, 5])

@@ -1,0 +1,102 @@
+"""Writing out the sums over a short axis of a large array, for the CPU.
+
+Costs often sum over a few coordinates or components for each of many samples. The compiler stores
+the whole operand and hands it to a library that is tuned for long axes. Written out, the sum fuses
+with the arithmetic before it, and can take a tenth as long.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Var, primitives
+
+from jaxmanifold.backend.edits import as_call, is_debugged
+
+# The library gets no smaller array.
+_FEWEST_ENTRIES = 2**13
+# A sum of products pays up to the second length. After dearer arithmetic, only the first does.
+_SHORT, _SHORT_FOR_PRODUCTS = 5, 12
+_SMALL = 6  # rows and columns of a matrix
+_DTYPES = "float32", "float64", "complex64", "complex128"  # narrower ones sum in a wider type
+_PRODUCTS = "mul", "integer_pow", "square"
+_COMBINE = {primitives.reduce_sum_p: lax.add, primitives.reduce_max_p: lax.max}
+
+
+def with_short_sums(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any] | None:
+    """The same function, for use within the current trace; None if it has nothing to gain."""
+    if is_debugged():
+        return None
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    if (faster := _rewritten(traced)) is None:
+        return None
+    outputs: Any = jax.tree.structure(shapes)
+    return lambda y: outputs.unflatten(faster(*jax.tree.leaves(y)))
+
+
+def _rewritten(traced: Any) -> Callable[..., list[Array]] | None:
+    jaxpr = traced.jaxpr
+    products = {e.outvars[0] for e in jaxpr.eqns if e.primitive.name in _PRODUCTS}
+    faster = [_faster(equation, products) for equation in jaxpr.eqns]
+    if not any(faster):
+        return None
+    equations = [
+        as_call(equation, function, equation.invars) if function else equation
+        for equation, function in zip(jaxpr.eqns, faster, strict=True)
+    ]
+    edited = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], eqns=equations)
+    return lambda *arrays: jax.core.eval_jaxpr(edited, [], *traced.consts, *arrays)
+
+
+def _faster(equation: Any, products: set[Any]) -> Callable[..., Any] | None:
+    if equation.primitive is primitives.jit_p:
+        return _rewritten(equation.params["jaxpr"])
+    is_product = equation.primitive is primitives.dot_general_p
+    if not (is_product or equation.primitive in _COMBINE):
+        return None
+    arrays = [each.aval for each in (*equation.invars, *equation.outvars)]
+    plain = all(a.sharding.mesh.empty and a.dtype == arrays[0].dtype for a in arrays)
+    plain &= arrays[0].dtype.name in _DTYPES
+    if not plain or max(a.size for a in arrays) < _FEWEST_ENTRIES:
+        return None
+    return _small_products(equation) if is_product else _reduction(equation, products)
+
+
+def _reduction(equation: Any, products: set[Any]) -> Callable[..., Any] | None:
+    (operand,), axes = equation.invars, equation.params["axes"]
+    longest = _SHORT_FOR_PRODUCTS if isinstance(operand, Var) and operand in products else _SHORT
+    if len(axes) != 1 or not 1 < operand.aval.shape[axes[0]] <= longest:
+        return None
+    return lambda array: functools.reduce(_COMBINE[equation.primitive], _slices(array, axes[0]))
+
+
+def _small_products(equation: Any) -> Callable[..., Any] | None:
+    """For many products with small matrices, such as those of poses."""
+    summed, batch = equation.params["dimension_numbers"]
+    shapes = [each.aval.shape for each in equation.invars]
+    if len(summed[0]) != 1 or not 1 < (length := shapes[0][summed[0][0]]) <= _SMALL:
+        return None
+    members = math.prod(shapes[0][axis] for axis in batch[0])
+    if min(map(math.prod, shapes)) > members * length * _SMALL:
+        return None
+
+    def terms(array: Array, side: int) -> list[Array]:
+        """Each has an axis for the batch, and one for the other axes that are not summed."""
+        leading = *summed[side], *batch[side]
+        array = jnp.moveaxis(array, leading, range(len(leading)))
+        return _slices(array.reshape(length, members, -1), 0)
+
+    def product(left: Array, right: Array) -> Array:
+        pairs = zip(terms(left, 0), terms(right, 1), strict=True)
+        total = functools.reduce(lax.add, (a[:, :, None] * b[:, None] for a, b in pairs))
+        return total.reshape(equation.outvars[0].aval.shape)
+
+    return product
+
+
+def _slices(array: Array, axis: int) -> list[Array]:
+    return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
