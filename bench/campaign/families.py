@@ -72,6 +72,23 @@ def turned_bowl(x: Any, turn: Any, *flat: Any) -> Any:
     return bowl(turn @ x, *flat)
 
 
+def gauged(rng: Rng, condition: float) -> Case:
+    """The cost sees 30 combinations of 60 unknowns, as an underdetermined fit does."""
+    case, turn = quadratic(30, False, rng, condition), orthogonal(rng, 60)[:30]
+    (a, centre, slope, _), unit = case.data, case.unit[0]
+    return dataclasses.replace(
+        case,
+        manifold=jm.Euclidean(60),
+        cost=turned_bowl,
+        data=(turn, a, centre, slope, unit),
+        solution=turn.T @ centre * unit,
+        view=lambda x: [turn @ x / unit],
+        unit=unit,
+        change=(0 * turn, *case.change[:3], 0 * unit),
+        distance=lambda x: np.linalg.norm(turn @ x - centre * unit),
+    )
+
+
 def sparse_image(rng: Rng, condition: float) -> Case:
     """A sparse quadratic in the coordinates turn·x."""
     flat, turn, unit = quadratic(8, True, rng, condition), orthogonal(rng, 8), units(rng, 1)[0]
@@ -311,6 +328,7 @@ def low_rank(rng: Rng, condition: float) -> Case:
 FAMILIES: dict[str, Callable[[Rng, float], Case]] = {
     "Euclidean": functools.partial(quadratic, 8, False),
     "Euclidean, large": functools.partial(quadratic, 120, False),
+    "Euclidean with a gauge": gauged,
     "Euclidean with L1": functools.partial(quadratic, 12, True),
     "Euclidean with Box": boxed,
     "Sphere": functools.partial(eigenspace, jm.Sphere(10)),

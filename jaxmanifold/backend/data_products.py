@@ -17,10 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import sparse
-from jax.extend.core import Jaxpr, JaxprEqn, Var, primitives, subjaxprs
+from jax.extend.core import JaxprEqn, Var, primitives
 
-from jaxmanifold.backend.edits import as_call, is_debugged
-from jaxmanifold.backend.fingerprint import CUSTOM_RULES
+from jaxmanifold.backend.edits import as_call, has_custom_rules, is_debugged
 
 # Wider factors gain too little, and larger matrices are not worth their memory twice.
 _WIDEST, MOST_ENTRIES = 32, 2**24
@@ -39,7 +38,7 @@ def with_data_products(function: Callable[[Any], Any], x: Any) -> Callable[[Any]
     data = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
     copies: dict[Var, Array] = {}
     equations = [_edited(equation, data, copies) for equation in traced.jaxpr.eqns]
-    if not copies or _has_custom_rules(traced.jaxpr):
+    if not copies or has_custom_rules(traced.jaxpr):
         return None
     inputs = [*traced.jaxpr.constvars, *copies, *traced.jaxpr.invars]
     edited = traced.jaxpr.replace(constvars=[], invars=inputs, eqns=equations)
@@ -48,12 +47,6 @@ def with_data_products(function: Callable[[Any], Any], x: Any) -> Callable[[Any]
     return lambda y: outputs.unflatten(
         jax.core.eval_jaxpr(edited, [], *arrays, *jax.tree.leaves(y))
     )
-
-
-def _has_custom_rules(jaxpr: Jaxpr) -> bool:
-    """A rule is traced only when used, so the values that it closes over would be gone by then."""
-    found = any(equation.primitive in CUSTOM_RULES for equation in jaxpr.eqns)
-    return found or any(map(_has_custom_rules, subjaxprs(jaxpr)))
 
 
 def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> JaxprEqn:

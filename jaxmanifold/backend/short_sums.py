@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Var, primitives
 
-from jaxmanifold.backend.edits import as_call, is_debugged
+from jaxmanifold.backend.edits import as_call, has_custom_rules, is_debugged
 
 # The library gets no smaller array.
 _FEWEST_ENTRIES = 2**13
@@ -24,7 +24,6 @@ _SHORT, _SHORT_FOR_PRODUCTS = 5, 12
 _SMALL = 6  # rows and columns of a matrix
 _DTYPES = "float32", "float64", "complex64", "complex128"  # narrower ones sum in a wider type
 _PRODUCTS = "mul", "integer_pow", "square"
-_COMBINE = {primitives.reduce_sum_p: lax.add, primitives.reduce_max_p: lax.max}
 
 
 def with_short_sums(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any] | None:
@@ -32,7 +31,7 @@ def with_short_sums(function: Callable[[Any], Any], x: Any) -> Callable[[Any], A
     if is_debugged():
         return None
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    if (faster := _rewritten(traced)) is None:
+    if has_custom_rules(traced.jaxpr) or (faster := _rewritten(traced)) is None:
         return None
     outputs: Any = jax.tree.structure(shapes)
     return lambda y: outputs.unflatten(faster(*jax.tree.leaves(y)))
@@ -56,22 +55,22 @@ def _faster(equation: Any, products: set[Any]) -> Callable[..., Any] | None:
     if equation.primitive is primitives.jit_p:
         return _rewritten(equation.params["jaxpr"])
     is_product = equation.primitive is primitives.dot_general_p
-    if not (is_product or equation.primitive in _COMBINE):
+    if not (is_product or equation.primitive is primitives.reduce_sum_p):
         return None
     arrays = [each.aval for each in (*equation.invars, *equation.outvars)]
     plain = all(a.sharding.mesh.empty and a.dtype == arrays[0].dtype for a in arrays)
     plain &= arrays[0].dtype.name in _DTYPES
     if not plain or max(a.size for a in arrays) < _FEWEST_ENTRIES:
         return None
-    return _small_products(equation) if is_product else _reduction(equation, products)
+    return _small_products(equation) if is_product else _short_sum(equation, products)
 
 
-def _reduction(equation: Any, products: set[Any]) -> Callable[..., Any] | None:
+def _short_sum(equation: Any, products: set[Any]) -> Callable[..., Any] | None:
     (operand,), axes = equation.invars, equation.params["axes"]
     longest = _SHORT_FOR_PRODUCTS if isinstance(operand, Var) and operand in products else _SHORT
     if len(axes) != 1 or not 1 < operand.aval.shape[axes[0]] <= longest:
         return None
-    return lambda array: functools.reduce(_COMBINE[equation.primitive], _slices(array, axes[0]))
+    return lambda array: functools.reduce(lax.add, _slices(array, axes[0]))
 
 
 def _small_products(equation: Any) -> Callable[..., Any] | None:

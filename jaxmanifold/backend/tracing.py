@@ -109,11 +109,21 @@ def _runner(jaxpr: Any, outputs: Any) -> Callable[..., Any]:
 def linearised(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any] | None:
     """The derivative of `function` at `x` in forward mode, if JAX can form it."""
     try:
-        product = jax.linearize(function, x)[1]
-        # For a rule that has only a reverse mode, JAX would not object until it compiles.
-        return None if uses(jax.make_jaxpr(product)(x).jaxpr, {"custom_lin"}) else product
+        trial = jax.make_jaxpr(lambda y: jax.linearize(function, y)[1](y))(x).jaxpr
     except (NotImplementedError, TypeError, ValueError):
         return None
+    # For a rule that has only a reverse mode, JAX would not object until it compiles.
+    if uses(trial, {"custom_lin"}) or _holds_a_tracer(trial):
+        return None
+    return jax.linearize(function, x)[1]
+
+
+def _holds_a_tracer(jaxpr: Any) -> bool:
+    """As when a rule is used a second time, and the value that it closes over is gone."""
+    parameters = (value for equation in jaxpr.eqns for value in equation.params.values())
+    constants = (each for value in parameters for each in getattr(value, "consts", ()))
+    found = any(isinstance(each, jax.core.Tracer) for each in constants)
+    return found or any(map(_holds_a_tracer, subjaxprs(jaxpr)))
 
 
 def uses(jaxpr: Any, names: Collection[str]) -> bool:

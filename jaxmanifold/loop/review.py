@@ -56,9 +56,11 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     # Unless the gradient test passes, a cost that is all rounding only looks constant.
     blind = found.swamped & ~now.certified
     # No run travels along a symmetry. That was a valley, whose slope has sunk below rounding.
-    blind |= review.flat_steps >= _FLAT_STEPS
     if scales.has_parameters(task.objective.manifold, x):
-        blind |= found.singular & (review.crawl + run.solver_state.crawl > _FAR_CRAWL)
+        far = review.crawl + run.solver_state.crawl > _FAR_CRAWL
+        lost = far & found.near & found.singular & (found.at_rounding | ~found.blurred)
+        review = replace(review, flat_steps=jnp.where(lost, _FLAT_STEPS, review.flat_steps))
+    blind |= review.flat_steps >= _FLAT_STEPS
     # A blurred look counts only if no step can sharpen it.
     futile = ((review.misses >= 2) & found.at_rounding) | (run.outcome == int(Status.STALLED))
     sharp = ~found.blurred | futile
@@ -75,7 +77,7 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
         # This look left out the entries that a step has just clipped, which may want to return.
         (found.near & review.clipped, TO_LOOK),
         (settled & found.resolved & sharp & ~blind, Status.CONVERGED),
-        (settled & found.at_rounding, Status.IMPRECISE),
+        (settled & found.at_rounding & sharp, Status.IMPRECISE),
         (runs_off, Status.UNBOUNDED),
         (fades & now.certified & (found.error <= 1e-6 * review.least_start), Status.CONVERGED),
         (fades & now.certified & jnp.isfinite(found.error), Status.IMPRECISE),
@@ -223,6 +225,7 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     flat = -found.slope < _FLAT * tree.epsilon(report.value) * found.length**2
     left_the_flats = ~flat & (found.length > 0.01 * found.extent)
     share = moves * tried.length * safe_divide(found.length, found.extent)
+    travels = flat & (share > 1e-4)
     crawl = crawled(review.crawl, share, found.slope / (found.length * found.extent), found.outward)
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
     due = jnp.where(moves, run.steps + 1 + pause, review.due)
@@ -231,7 +234,7 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
         due=jnp.where(too_soon, 2 * run.steps + 100, due),
         misses=jnp.where(tried.helped | too_soon, 0, review.misses + missed),
         false_saddles=jnp.where(escapes, 0, review.false_saddles + (found.saddle & ~confirmed)),
-        flat_steps=jnp.where(left_the_flats, 0, review.flat_steps + (flat & moves)),
+        flat_steps=jnp.where(left_the_flats, 0, review.flat_steps + travels),
         crawl=crawl,
         left_a_saddle=review.left_a_saddle | (found.saddle & tried.helped),
         radius=jnp.where(promising & moves & ~tried.clipped, tried.radius, jnp.inf),

@@ -48,6 +48,7 @@ _CLEAR_OF_SHIFT = 100
 # The second run goes this far below the shift, to meet directions in which z has little weight.
 # A small problem can afford to go on until rounding alone has given weight to them all.
 _DEPTH, _FURTHER = 100, 300
+_SMEAR = 20  # a product's rounding in any factor, in eps times its largest factor
 _FRESH_DRAW = 1000  # of a probe that the balancing has not used
 
 
@@ -219,8 +220,6 @@ def estimate(
     )
     allowed = jax.tree.map(lambda f: (f + forcing * slope) / unit, floor)
     wide = tree.scale(options.curvature_slack, compact(shift))
-    # The weight that a symmetry may have: from the shift, and from rounding in the product.
-    faint = jax.tree.map(lambda w: jnp.maximum(2 * w, 2 * eps), wide)
     further = jnp.where(options.in_full, _FURTHER, 1)
     drawn = probe(_FRESH_DRAW)
     if inward is not None:
@@ -228,11 +227,15 @@ def estimate(
         drawn = hessian.project(
             jax.tree.map(lambda z, w: jnp.where(z * w < 0, -z, z), drawn, inward)
         )
+    image = curved(confine(drawn))
+    # The weight that a symmetry may have: from the shift, and from rounding in the product.
+    smear = _SMEAR * eps * tree.largest_entry(norms(image)) / options.penalty
+    faint = jax.tree.map(lambda w: jnp.maximum(4 * w + smear, 2 * eps), wide)
     systems = (
         (tree.scale(-1 / unit, gradient), compact(shift), compact(allowed)),
         (
             # With one probe for both parts, a curvature of minus the shift would get no weight.
-            tree.add(curved(confine(drawn)), times(wide, probe(_FRESH_DRAW + 1))),
+            tree.add(image, times(wide, probe(_FRESH_DRAW + 1))),
             wide,
             jax.tree.map(lambda w: (w / _DEPTH + eps / 8) / further, wide),
         ),
@@ -264,7 +267,9 @@ def estimate(
     widest = tree.largest_entry(times(shift, jax.tree.map(jnp.sign, d)))
     sharpens = _within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
     # A symmetry of a part of the point can outweigh the shift, until a step lowers the gradient.
-    premature = sharpens & (options.gradient_slack == 1) & (curving.least_curvature > -2 * widest)
+    # That is likely if the curvature is slight, or if a step along it has not helped.
+    suspect = (curving.least_curvature > -2 * widest) | (options.curvature_slack > 1)
+    premature = sharpens & (options.gradient_slack == 1) & suspect
     saddle = concave & ~premature
 
     unsolved = larger(tree.scale(unit, norms(newton.residual)), noise)

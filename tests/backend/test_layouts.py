@@ -82,8 +82,8 @@ def test_an_edited_cost_and_map_on_a_product():
 
 
 WRITTEN_OUT = {
-    "coordinates": lambda x, a: jnp.linalg.norm(x - a, axis=1),
-    "components": lambda x, a: jnp.max((x * a).real, axis=-1),
+    "coordinates": lambda x, a: jnp.linalg.norm((x - a).real, axis=1),
+    "components": lambda x, a: jnp.sum(jnp.sin(x - a), axis=-1),
     "poses": lambda x, a: x @ a.mT,
     "one matrix": lambda x, a: a @ x[0].T,
     "any order of axes": lambda x, a: jnp.einsum("bki,jkb->ibj", x[:, :, :2], a.T),
@@ -102,7 +102,8 @@ AS_WRITTEN = {
 def test_short_sums_have_the_same_derivatives(name):
     def cost(x, a):
         image = (WRITTEN_OUT | AS_WRITTEN)[name](x, a)
-        return jnp.sum(jnp.abs(image - draw(3, *image.shape)) ** 2)
+        misfit = image - draw(3, *image.shape)
+        return jnp.vdot(misfit, misfit).real
 
     def derivatives(objective):
         return objective.evaluate(x), objective.euclidean_hessian(x)(v)
@@ -207,7 +208,7 @@ def test_costs_that_an_edit_would_break(square, setting):
 
 
 @pytest.mark.parametrize("square", [square_by_jvp, square_by_vjp])
-def test_short_sums_beside_a_rule_that_closes_over_a_value(square):
+def test_a_rule_that_closes_over_a_value_converges_with_no_options(square):
     def cost(x, a):
         return jnp.sum(square(jnp.sum(x * a, axis=1) - 1, 2 * jnp.sign(jnp.sum(a**2))))
 
