@@ -51,7 +51,7 @@ def pose(angle: float, x: float, y: float) -> np.ndarray:
 
 def city(n: int, seed: int = 0) -> Graph:
     """The town grows with n, so that there are about two loop closures for every five poses."""
-    rng, truth, half_width = np.random.default_rng(seed), [np.eye(3)], 0.8 * n**0.5
+    rng, truth, half_width = np.random.default_rng(seed), [np.eye(3)], max(0.8 * n**0.5, BLOCK)
     while len(truth) < n:
         turned = truth[-1] @ pose(rng.choice([0, 0, 1, -1]) * np.pi / 2, 0, 0)
         block = [np.round(turned @ pose(0, moves + 1, 0)) for moves in range(BLOCK)]

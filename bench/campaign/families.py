@@ -76,6 +76,10 @@ def gauged(rng: Rng, condition: float) -> Case:
     """The cost sees 30 combinations of 60 unknowns, as an underdetermined fit does."""
     case, turn = quadratic(30, False, rng, condition), orthogonal(rng, 60)[:30]
     (a, centre, slope, _), unit = case.data, case.unit[0]
+
+    def distance(x: Any) -> float:
+        return np.linalg.norm(turn @ x - centre * unit)
+
     return dataclasses.replace(
         case,
         manifold=jm.Euclidean(60),
@@ -85,7 +89,9 @@ def gauged(rng: Rng, condition: float) -> Case:
         view=lambda x: [turn @ x / unit],
         unit=unit,
         change=(0 * turn, *case.change[:3], 0 * unit),
-        distance=lambda x: np.linalg.norm(turn @ x - centre * unit),
+        distance=distance,
+        # A start that is too large stays so along the gauge, and so does the nearest minimiser.
+        is_minimiser=lambda x: distance(x) < 0.01 * np.linalg.norm(x),
     )
 
 
