@@ -5,6 +5,7 @@ import pytest
 
 import jaxmanifold as jm
 from bench import programs
+from jaxmanifold.loop import run
 from tests import oracle, scripts
 
 A = oracle.standardised_gaussian(0, 20, 200)
@@ -27,7 +28,9 @@ def test_kernels_and_loops(sparse, tol, kernels, loops):
 
 
 @pytest.mark.parametrize("term", [None, jm.L1(0.3)], ids=["smooth", "L1"])
-def test_an_accelerator_takes_the_same_steps_with_few_predicates(term):
+def test_an_accelerator_takes_the_same_steps_with_few_predicates(term, monkeypatch):
+    # Polishing iterates down to rounding, which differs between the platforms' layouts.
+    monkeypatch.setattr(run, "laid_out_polish", lambda _s, _o, x, subgradient, *_: (x, subgradient))
     start = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 4))).Q
     problem = jm.Problem(jm.Stiefel(200, 4), lambda x: -((A @ x) ** 2).sum(), regularizer=term)
 
