@@ -17,7 +17,6 @@ Tree: TypeAlias = Any
 Operator: TypeAlias = Callable[[Tree], Tree]
 
 _UNROLLED = 12  # the most terms of a sum that the compiler for CPUs writes out
-_RUN = 32  # the fewest entries in a row that keep its vector instructions busy
 
 
 @standard_promotion
@@ -90,18 +89,17 @@ def inners(*pairs: tuple[Tree, Tree]) -> Array:
 
     On CPU a sum of several outputs also takes in the arithmetic that forms them, which a plain sum
     or a dot first writes out. It is vectorised only across the axes that it leaves, and only if
-    the sum is short, so it first adds up groups of a few neighbouring runs of entries.
+    the sum is short, so many rows are summed in groups.
     """
 
     def leaf_sums(*leaves: Array) -> Array:
         terms = [jnp.real(jnp.conj(a) * b) for a, b in zip(leaves[::2], leaves[1::2], strict=True)]
-        # Reshaping would gather a sharded array.
-        if (count := terms[0].size) > _RUN and jax.typeof(terms[0]).sharding.mesh.empty:
-            group = max(k for k in range(1, _UNROLLED + 1) if count % k == 0)
-            runs = count // group
-            run = next((k for k in range(_RUN, 8 * _RUN) if runs % k == 0), runs)
-            zeros = [np.zeros((), term.dtype) for term in terms]
-            terms = jax.lax.reduce([t.reshape(-1, group, run) for t in terms], zeros, add, [1])
+        if len(shape := terms[0].shape) > 1:
+            axis, zeros = shape.index(min(shape)), [np.zeros((), term.dtype) for term in terms]
+            if axis == 0 and shape[0] > _UNROLLED and jax.typeof(terms[0]).sharding.mesh.empty:
+                group = max(k for k in range(1, _UNROLLED + 1) if shape[0] % k == 0)
+                axis, terms = 1, [term.reshape(-1, group, *shape[1:]) for term in terms]
+            terms = jax.lax.reduce(terms, zeros, add, [axis])
         return jnp.sum(stacked := jnp.stack(terms), tuple(range(1, stacked.ndim)))
 
     return total(jax.tree.map(leaf_sums, *(operand for pair in pairs for operand in pair)))
