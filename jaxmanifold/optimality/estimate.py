@@ -22,16 +22,16 @@ from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.cg import Krylov, conjugate_gradient
 from jaxmanifold.linalg.dense import safe_divide
 from jaxmanifold.linalg.tree import Operator, Tree
-from jaxmanifold.manifolds.factored import lift
-from jaxmanifold.objective import Evaluation, Objective
+from jaxmanifold.objective import Objective
 from jaxmanifold.optimality import scales
 from jaxmanifold.optimality.active_set import ActiveSet
 from jaxmanifold.optimality.certificate import careful_norm, tangent_residual
+from jaxmanifold.optimality.gradient_noise import sampled
 from jaxmanifold.optimality.idle_bounds import let_in, way_in
 from jaxmanifold.optimality.kkt import MOST_BLUR
 from jaxmanifold.optimality.measure import Report
 from jaxmanifold.optimality.reduced_hessian import ProxPoint, ReducedHessian, SupportHessian
-from jaxmanifold.optimality.scales import larger, over, times
+from jaxmanifold.optimality.scales import larger, over, times, within
 from jaxmanifold.pytree import Struct
 
 # Up to this many entries, conjugate gradients can afford to run to their end.
@@ -102,7 +102,7 @@ def estimate(
 ) -> Estimate:
     manifold, at, x = objective.manifold, report.evaluation, report.evaluation.x
     eps, several = tree.epsilon(x), scales.kinds(manifold, x)[0]
-    euclidean, accuracy, noise, influence = _sampled(
+    euclidean, accuracy, noise, influence = sampled(
         objective, at, options.gradient_slack, several, active
     )
     gradient, argument = tangent_residual(manifold, at, report.subgradient), None
@@ -169,7 +169,7 @@ def estimate(
     slope, extent = total(slopes), total(span)
     floor = tree.add_scaled(noise, (options.gradient_slack > 1) * eps, span)
     floor = tree.scale(options.gradient_slack, floor)
-    at_rounding = _within(slopes, floor) <= 1
+    at_rounding = within(slopes, floor) <= 1
 
     # Along a symmetry the curvature is up to gradient/size, of either sign. A shift outweighs it.
     overall = jnp.minimum(safe_divide(slope + total(noise), extent), 1e-4)
@@ -196,7 +196,7 @@ def estimate(
     vanished = over(tree.scale(shrunk * options.least_start, free), d)
     near_bound, radius = tree.add(near_bound, vanished), jnp.maximum(radius, total(vanished))
     level_bound = tree.add_scaled(vanished, near_slope, span)
-    level = at_rounding | (_within(slopes, level_bound) <= 1)
+    level = at_rounding | (within(slopes, level_bound) <= 1)
 
     def precondition(r: Tree) -> Tree:
         smoothed = over(objective.precondition(x, over(r, d)), d)
@@ -248,8 +248,8 @@ def estimate(
             lambda u: tree.add(curved(u), times(shift, u)),
             rhs,
             tolerance=1.0,
-            residual_size=lambda r: _within(scales.compact_norms(manifold, x, r), tolerance),
-            watch_until=_within(faint, tolerance),
+            residual_size=lambda r: within(scales.compact_norms(manifold, x, r), tolerance),
+            watch_until=within(faint, tolerance),
             max_steps=jnp.where(first, 4, 1) * options.budget,
             precondition=precondition if preconditioned else lambda r: r,
             project=lambda u: confine(hessian.project(u)),
@@ -257,7 +257,7 @@ def estimate(
             radius=jnp.where(first & (not preconditioned), radius / unit, jnp.inf),
             active=active & jnp.where(first, ~at_rounding, near),
         )
-        short = _within(tree.scale(unit, norms(krylov.solution)), near_bound) <= 1
+        short = within(tree.scale(unit, norms(krylov.solution)), near_bound) <= 1
         solved = krylov.residual_norm <= 1
         return jnp.where(first, level & short & solved, near), krylov
 
@@ -265,7 +265,7 @@ def estimate(
     newton, curving = (jax.tree.map(operator.itemgetter(i), runs) for i in (0, 1))
     concave = near & curving.blocked & (curving.curvature < 0)
     widest = tree.largest_entry(times(shift, jax.tree.map(jnp.sign, d)))
-    sharpens = _within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
+    sharpens = within(slopes, tree.add_scaled(noise, 2 * eps, span)) > 2
     # A symmetry of a part of the point can outweigh the shift, until a step lowers the gradient.
     # That is likely if the curvature is slight, or if a step along it has not helped.
     suspect = (curving.least_curvature > -2 * widest) | (options.curvature_slack > 1)
@@ -284,7 +284,7 @@ def estimate(
     zero = jax.tree.map(
         lambda s, e, f: f * (s <= 30 * e) * unit_size * _DOUBT / 10, size, doubt, free
     )
-    resolved = _within(doubt, larger(bound, larger(vanished, over(zero, d)))) <= 1
+    resolved = within(doubt, larger(bound, larger(vanished, over(zero, d)))) <= 1
     blur = jnp.where(active_set.used, 3 * widest, eps * options.penalty) if active_set else 0
     hidden |= (curving.least_curvature < 2 * widest) & (blur > MOST_BLUR)
     resolved &= ~hidden & ~jnp.isnan(curving.least_curvature)
@@ -304,14 +304,14 @@ def estimate(
     length = careful_norm(manifold, x, step)
     # A light factor adds little to that length, however far it turns.
     turns = jax.tree.map(lambda n, f: (1 - f) * n, norms(step), free)
-    share = 1 / jnp.maximum(1, jnp.maximum(safe_divide(length, radius), _within(turns, size)))
+    share = 1 / jnp.maximum(1, jnp.maximum(safe_divide(length, radius), within(turns, size)))
     # A step off a saddle that did not help may have gone beyond the model.
     share /= jnp.where(saddle, options.curvature_slack, 1)
     step, length = tree.scale(share, step), share * length
 
     move = hessian.motion(times(d, step))
     error = total(times(d, tree.add(norms(solution), jax.tree.map(jnp.nan_to_num, doubt))))
-    signal = _within(slopes, noise)
+    signal = within(slopes, noise)
     # A step that missed may have left a flat valley, whose slope the gradient across it now hides.
     flat = (curving.least_curvature < _CLEAR_OF_SHIFT * widest) | (options.gradient_slack > 1)
     blurred = flat & (widest * options.penalty > 1e-8)
@@ -343,65 +343,4 @@ def estimate(
         extent=extent,
         argument=argument,
         products=newton.steps + curving.steps + 2 * scales.SAMPLES,
-    )
-
-
-def _within(figures: Tree, bounds: Tree) -> Array:
-    """The largest ratio of a figure to its bound. NaN counts as infinite."""
-    ratios = jax.tree.map(
-        lambda a, b: jnp.max(jnp.where(a == 0, 0, a / b), initial=0), figures, bounds
-    )
-    return jnp.max(jnp.nan_to_num(jnp.stack(jax.tree.leaves(ratios)), nan=jnp.inf, posinf=jnp.inf))
-
-
-def _sampled(
-    objective: Objective[Any], at: Evaluation, slack: Array, several: bool, active: Array
-) -> tuple[Operator, Array, Tree, Tree]:
-    """∇²f, its accuracy, and for each factor the gradient's rounding error and response to x.
-
-    Over a nudge of a few ulps the gradient's change is linear, so what ∇²f does not explain of it
-    is rounding. A cost that cancels large terms may not notice it, so it grows with `slack`.
-    """
-    manifold, x, lifted = objective.manifold, at.x, lift(objective.manifold, at.x)
-    eps, differences = tree.epsilon(x), objective.differenced_hessian(lifted, at.gradient)
-    nudge, exact = jnp.minimum(16 * eps * slack, eps ** (2 / 3)), objective.exact_hessian(lifted)
-    like = manifold.riemannian_gradient(x, at.gradient)
-
-    def norms(euclidean: Tree) -> Tree:
-        return scales.norms(manifold, x, manifold.riemannian_gradient(x, euclidean))
-
-    def sample(carry: tuple[Tree, Tree, Array, Array]) -> tuple[Tree, Tree, Array, Array]:
-        noise, influence, finite, index = carry
-        y = tree.add_scaled(lifted, nudge, times(lifted, tree.scatter_like(lifted, index)))
-        change = tree.subtract(objective.value_and_gradient(y)[1], at.gradient)
-        linear = (exact or differences)(tree.subtract(y, lifted))
-        unexplained, response = norms(tree.subtract(change, linear)), norms(linear)
-        # Over a longer nudge, more than the whole linear change is the cost's own bending.
-        capped = jax.tree.map(jnp.fmin, unexplained, response)
-        noise = larger(noise, tree.where(slack > 1, capped, unexplained))
-        influence = larger(influence, tree.scale(1 / nudge, response))
-        return noise, influence, finite & tree.all_finite(linear), index + 1
-
-    rounding = scales.projection_errors(manifold, x, at.gradient, like)
-    zero = tree.zeros_like(rounding)
-    noise, influence, finite, _ = control.while_loop(
-        lambda carry: active & (carry[3] < (scales.SAMPLES if several else 1)),
-        sample,
-        (zero, zero, jnp.bool_(True), jnp.int32(0)),
-    )
-    noise = jax.tree.map(lambda n, r: jnp.where(jnp.isfinite(n), n, 0) + r, noise, rounding)
-
-    # Autodiff gives NaN where the gradient is smooth and its formula is not, as at a double root.
-    def product(v: Tree) -> Tree:
-        return (
-            control.cond(finite, lambda: exact(v), lambda: differences(v))
-            if exact
-            else differences(v)
-        )
-
-    return (
-        product,
-        jnp.where(finite & bool(exact), eps, eps**0.5).astype(tree.real_dtype(x)),
-        noise,
-        influence,
     )

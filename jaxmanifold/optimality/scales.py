@@ -144,6 +144,14 @@ def total(manifold: Manifold, x: Tree, figures: Tree) -> Array:
     )
 
 
+def within(figures: Tree, bounds: Tree) -> Array:
+    """The largest ratio of a figure to its bound. NaN counts as infinite."""
+    ratios = jax.tree.map(
+        lambda a, b: jnp.max(jnp.where(a == 0, 0, a / b), initial=0), figures, bounds
+    )
+    return jnp.max(jnp.nan_to_num(jnp.stack(jax.tree.leaves(ratios)), nan=jnp.inf, posinf=jnp.inf))
+
+
 def signs(like: Tree, index: Any) -> Tree:
     """Patternless entries of modulus 1."""
     return jax.tree.map(jnp.sign, tree.scatter_like(like, index))
