@@ -46,17 +46,41 @@ def compare(solver, term, tol):
     for shard in together.x.addressable_shards:
         assert shard.data.shape == (N // jax.device_count(), 3)
         np.testing.assert_allclose(shard.data, alone.x[shard.index], atol=1e-6)
+    assert_never_gathers(program)
+
+
+def assert_never_gathers(program):
     text = program.as_text()
     assert "all-reduce" in text
     assert "all-gather" not in text
     # No device holds an array with all the rows, however it might have been put together.
-    assert not re.search(rf"[\[,]({N}|{3 * N})[,\]]", text.split("\n", 1)[1])
+    lengths = map(int, re.findall(r"(?<=[\[,])\d+(?=[,\]])", text.split("\n", 1)[1]))
+    assert not {length for length in lengths if length in (N, 3 * N, 10 * N, 30 * N)}
 
 
 def rows():
     for solver in (None, jm.SLPG()):
         for term in (None, jm.L1(1.0)):
             compare(solver, term, None if solver is None else 1e-8)
+
+
+def samples():
+    """A cost whose small products and short sums are written out, over sharded data."""
+
+    @jax.jit
+    def run(points, images):
+        def misfit(r):
+            return jnp.sum(jnp.sum((points @ r - images) ** 2, axis=-1))
+
+        return jm.solve(jm.Problem(jm.SpecialOrthogonal(3), misfit), np.eye(3), tol=1e-6)
+
+    points, noise = np.random.default_rng(0).standard_normal((2, N, 10, 3))
+    left, _, right = np.linalg.svd(np.einsum("nki,nkj->ij", points, points + noise))
+    for turn in (lambda a: a, lambda a: a.swapaxes(0, 1)):
+        inputs = [jax.jit(turn)(by_rows(a)) for a in (points, points + noise)]
+        program = run.lower(*inputs).compile()
+        np.testing.assert_allclose(program(*inputs).x, left @ right, atol=1e-8)
+        assert_never_gathers(program)
 
 
 def batch():

@@ -5,7 +5,7 @@ matrix and its transpose are copied before the loop, each in its fastest form, a
 is edited to use both. Only the order of the sums changes.
 
 - A dense product takes half as long or less if a thin frame stands on the left and neither factor
-  is transposed. That holds for a complex vector too.
+  is transposed. A complex vector gains less.
 - A sparse product with a wide frame takes a third as long or less from compressed rows.
 """
 
@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.experimental import sparse
 from jax.extend.core import JaxprEqn, Var, primitives
 
-from jaxmanifold.backend.edits import as_call, has_custom_rules, is_debugged
+from jaxmanifold.backend.edits import Flat, as_call, edited, rebuilt
 
 # Wider factors gain too little, and larger matrices are not worth their memory twice.
 _WIDEST, MOST_ENTRIES = 32, 2**24
@@ -32,24 +32,17 @@ Faster = tuple[Callable[..., Array], tuple[Any, Any]]
 
 def with_data_products(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any] | None:
     """The same function, for use within the current trace; None if it has nothing to gain."""
-    if is_debugged():
-        return None
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    return edited(function, x, _rewritten)
+
+
+def _rewritten(traced: Any) -> Flat | None:
     data = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
     copies: dict[Var, Array] = {}
-    equations = [_edited(equation, data, copies) for equation in traced.jaxpr.eqns]
-    if not copies or has_custom_rules(traced.jaxpr):
-        return None
-    inputs = [*traced.jaxpr.constvars, *copies, *traced.jaxpr.invars]
-    edited = traced.jaxpr.replace(constvars=[], invars=inputs, eqns=equations)
-    arrays = *traced.consts, *copies.values()
-    outputs: Any = jax.tree.structure(shapes)
-    return lambda y: outputs.unflatten(
-        jax.core.eval_jaxpr(edited, [], *arrays, *jax.tree.leaves(y))
-    )
+    equations = [_laid_out(equation, data, copies) for equation in traced.jaxpr.eqns]
+    return rebuilt(traced, equations, copies) if copies else None
 
 
-def _edited(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> JaxprEqn:
+def _laid_out(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> JaxprEqn:
     """`equation`, or a faster equal that also reads the `copies` which this adds."""
     given = [data.get(each) if isinstance(each, Var) else None for each in equation.invars]
     frames = [each for each, value in zip(equation.invars, given, strict=True) if value is None]

@@ -10,12 +10,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Var, primitives
 
-from jaxmanifold.backend.edits import as_call, has_custom_rules, is_debugged
+from jaxmanifold.backend.edits import Flat, as_call, edited, rebuilt
 
 # The library gets no smaller array.
 _FEWEST_ENTRIES = 2**13
@@ -28,16 +27,10 @@ _PRODUCTS = "mul", "integer_pow", "square"
 
 def with_short_sums(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any] | None:
     """The same function, for use within the current trace; None if it has nothing to gain."""
-    if is_debugged():
-        return None
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    if has_custom_rules(traced.jaxpr) or (faster := _rewritten(traced)) is None:
-        return None
-    outputs: Any = jax.tree.structure(shapes)
-    return lambda y: outputs.unflatten(faster(*jax.tree.leaves(y)))
+    return edited(function, x, _rewritten)
 
 
-def _rewritten(traced: Any) -> Callable[..., list[Array]] | None:
+def _rewritten(traced: Any) -> Flat | None:
     jaxpr = traced.jaxpr
     products = {e.outvars[0] for e in jaxpr.eqns if e.primitive.name in _PRODUCTS}
     faster = [_faster(equation, products) for equation in jaxpr.eqns]
@@ -47,8 +40,7 @@ def _rewritten(traced: Any) -> Callable[..., list[Array]] | None:
         as_call(equation, function, equation.invars) if function else equation
         for equation, function in zip(jaxpr.eqns, faster, strict=True)
     ]
-    edited = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], eqns=equations)
-    return lambda *arrays: jax.core.eval_jaxpr(edited, [], *traced.consts, *arrays)
+    return rebuilt(traced, equations, {})
 
 
 def _faster(equation: Any, products: set[Any]) -> Callable[..., Any] | None:
@@ -83,18 +75,18 @@ def _small_products(equation: Any) -> Callable[..., Any] | None:
     if min(map(math.prod, shapes)) > members * length * _SMALL:
         return None
 
+    # The result has the batch's axes, then the left's own, then the right's.
+    first, middle = len(batch[0]), len(shapes[0]) - 1
+    lacking = range(middle, equation.outvars[0].aval.ndim), range(first, middle)
+
     def terms(array: Array, side: int) -> list[Array]:
-        """Each has an axis for the batch, and one for the other axes that are not summed."""
         leading = *summed[side], *batch[side]
-        array = jnp.moveaxis(array, leading, range(len(leading)))
-        return _slices(array.reshape(length, members, -1), 0)
+        slices = _slices(jnp.moveaxis(array, leading, range(len(leading))), 0)
+        return [lax.expand_dims(each, lacking[side]) for each in slices]
 
-    def product(left: Array, right: Array) -> Array:
-        pairs = zip(terms(left, 0), terms(right, 1), strict=True)
-        total = functools.reduce(lax.add, (a[:, :, None] * b[:, None] for a, b in pairs))
-        return total.reshape(equation.outvars[0].aval.shape)
-
-    return product
+    return lambda left, right: functools.reduce(
+        lax.add, map(jnp.multiply, terms(left, 0), terms(right, 1))
+    )
 
 
 def _slices(array: Array, axis: int) -> list[Array]:

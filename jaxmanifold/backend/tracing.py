@@ -6,14 +6,15 @@ an old one reads. A `Traced` function is compared by its program, and what it re
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Var, primitives, subjaxprs
+from jax.extend.core import Literal, Var, primitives
 
 from jaxmanifold.backend import control
+from jaxmanifold.backend.edits import all_equations
 from jaxmanifold.backend.fingerprint import by_value, fingerprint, with_gradient
 from jaxmanifold.backend.tall_data import with_wide_copies
 from jaxmanifold.pytree import Struct, static
@@ -112,21 +113,16 @@ def linearised(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any] |
         trial = jax.make_jaxpr(lambda y: jax.linearize(function, y)[1](y))(x).jaxpr
     except (NotImplementedError, TypeError, ValueError):
         return None
-    # For a rule that has only a reverse mode, JAX would not object until it compiles.
-    if uses(trial, {"custom_lin"}) or _holds_a_tracer(trial):
+    if any(map(_lacks_forward_mode, all_equations(trial))):
         return None
     return jax.linearize(function, x)[1]
 
 
-def _holds_a_tracer(jaxpr: Any) -> bool:
-    """As when a rule is used a second time, and the value that it closes over is gone."""
-    parameters = (value for equation in jaxpr.eqns for value in equation.params.values())
-    constants = (each for value in parameters for each in getattr(value, "consts", ()))
-    found = any(isinstance(each, jax.core.Tracer) for each in constants)
-    return found or any(map(_holds_a_tracer, subjaxprs(jaxpr)))
-
-
-def uses(jaxpr: Any, names: Collection[str]) -> bool:
-    """Whether it holds a primitive of one of these names, at any depth."""
-    found = any(equation.primitive.name in names for equation in jaxpr.eqns)
-    return found or any(uses(inner, names) for inner in subjaxprs(jaxpr))
+def _lacks_forward_mode(equation: Any) -> bool:
+    """JAX would not object to these until it compiles."""
+    constants = (
+        each for value in equation.params.values() for each in getattr(value, "consts", ())
+    )
+    # A tracer is left when a rule is used a second time, and the value that it closes over is gone.
+    stale = any(isinstance(each, jax.core.Tracer) for each in constants)
+    return stale or equation.primitive.name == "custom_lin"

@@ -8,7 +8,7 @@ from tests import scripts
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("check", ["rows", "batch", "manual_axes", "explicit_axes"])
+@pytest.mark.parametrize("check", ["rows", "samples", "batch", "manual_axes", "explicit_axes"])
 def test_four_devices(check):
     flags = "--xla_force_host_platform_device_count=4"
     assert "passed" in scripts.run("-m", "tests.sharded", check, xla_flags=flags)
