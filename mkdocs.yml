@@ -59,6 +59,7 @@ nav:
       - pymanopt.md
   - Applications:
       - gallery.md
+      - models.md
       - least_squares.md
       - problems.md
       - estimator.md
