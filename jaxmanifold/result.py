@@ -70,7 +70,8 @@ _MESSAGES = {
         "The gradient is small, but the cost is so flat in some direction that x may be as far as "
         "result.error from the minimiser. Use float64, or rescale the data. If that error is "
         "infinite, no minimiser is in sight, as on a plateau: start with parameters of the right "
-        "size. If you named a solver, leave solver=None. Pass a tol to accept a small gradient."
+        "size. If you named a solver, leave solver=None. Pass a tol to accept a small gradient. "
+        "A kink, such as abs, can look like rounding: move it into a Composed term."
     ),
     Status.SADDLE: (
         "The solver has stopped at a saddle, where the cost still falls along some curve. Leave "

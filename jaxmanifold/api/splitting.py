@@ -81,6 +81,8 @@ def _outputs(problem: Problem, placement: Placement, x: Tree, *args: Any) -> tup
     inequalities = call("inequalities", problem.inequalities, x)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(inequalities))):
         raise TypeError("inequalities must return real numbers, got complex ones. Take jnp.real.")
+    # An infinite bound always holds.
+    inequalities = jax.tree.map(lambda g: jnp.where(g == -jnp.inf, -1, g), inequalities)
     composed = tuple(
         call(_name(term), term.map, jax.tree.map(parts.__getitem__, place))
         for term, place in placement.composed

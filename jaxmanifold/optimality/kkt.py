@@ -1,5 +1,7 @@
 """How far a point and its duals are from the KKT conditions of a split problem."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +15,7 @@ from jaxmanifold.optimality.certificate import careful_norm
 from jaxmanifold.optimality.gauge import Gauge, forces, lagrangian, typical
 from jaxmanifold.optimality.scales import over, times
 from jaxmanifold.pytree import Struct, replace
+from jaxmanifold.regularizers.base import Regularizer
 from jaxmanifold.split import Blocks
 
 # What `tol=None` asks of the gradient and of the gap, as shares of the point's size in the gauge.
@@ -71,11 +74,14 @@ class Errors(Struct):
         """`at` holds the gradient of the Lagrangian."""
         manifold, x, gauge, eps = objective.manifold, at.x, duals.gauge, tree.epsilon(at.x)
         gradient = manifold.riemannian_gradient(x, at.gradient)
-        mismatch, size = tree.subtract(blocks, duals.z), gauge.size(manifold, x)
+        mismatch, size = tuple(map(_beyond_rounding, blocks, duals.z)), gauge.size(manifold, x)
         normal = scales.projection_errors(manifold, x, at.gradient, gradient)
         force = scales.total(manifold, x, times(gauge.factors, normal)) / eps
         force += tree.careful_norm(times(gauge.rows, duals.y))
-        magnitude = size + tree.careful_norm(over(blocks, gauge.rows))
+        felt = functools.partial(_felt, size=size)
+        magnitude = size + tree.careful_norm(
+            objective.split.each(felt, blocks, duals.z, gauge.rows)
+        )
         return Errors(
             dual=careful_norm(manifold, x, gradient),
             primal=tree.careful_norm(mismatch),
@@ -109,6 +115,21 @@ class Errors(Struct):
         allowed = jnp.where(is_relative, tol * self.relative_gap, implied)
         excess = _ratio(self.gap, allowed + self.least_gap)
         return jnp.maximum(excess, jnp.where(is_relative, 0, _ratio(self.primal, tol)))
+
+
+def _beyond_rounding(a: Array, z: Array) -> Array:
+    return jnp.where(jnp.abs(a - z) <= 2 * tree.epsilon(a) * jnp.abs(z), 0, a - z)
+
+
+def _felt(term: Regularizer, a: Array, z: Array, row: Array, size: Array) -> Array:
+    """The size of each entry of a block, in the gauge, in so far as its rounding reaches the duals.
+
+    That of a gross outlier or a loose bound does not: far from a kink the subgradient is exact.
+    """
+    whole = safe_divide(jnp.abs(a), row)
+    if term._nearest_subgradient(z, z) is None:
+        return whole
+    return jnp.where(term._at_kinks(z), whole, jnp.minimum(whole, size))
 
 
 def in_units_of(tol: Array, excess: Array) -> Array:

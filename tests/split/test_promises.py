@@ -298,8 +298,29 @@ def test_second_derivatives_are_right_for_the_value_and_nan_for_the_point():
 def test_a_cost_with_a_kink_is_pointed_to_composed():
     a = np.random.default_rng(0).standard_normal((30, 4))
     result = jm.solve(jm.Problem(jm.Sphere(4), lambda x: jnp.sum(jnp.abs(a @ x))), np.ones(4))
-    assert not result.converged
+    endings = jm.Status.STALLED, jm.Status.MAX_STEPS, jm.Status.IMPRECISE
+    assert result.status in endings
     assert "Composed" in str(result)
+    assert all("Composed" in status.message for status in endings)
+
+
+@pytest.mark.parametrize("far", [1e4, 1e9, np.inf])
+def test_loose_bounds_and_gross_outliers_cost_no_accuracy(far):
+    """A least absolute deviations fit in float32, whose answer depends on neither."""
+    rng = np.random.default_rng(1)
+    a, b = rng.standard_normal((40, 4)), np.r_[100, rng.standard_t(2, 39)]
+    expected = -linprog(-b, A_eq=a.T, b_eq=np.zeros(4), bounds=(-1, 1)).eqlin.marginals
+    b[0] = min(far, 1e12)
+    problem = jm.Problem(
+        jm.Euclidean(4),
+        None,
+        tuple(map(np.float32, (a, b, far))),
+        regularizer=jm.Composed(jm.L1(1.0), lambda x, a, b, _: a @ x - b),
+        inequalities=lambda x, a, b, far: (x - far, -far - x),
+    )
+    result = jm.solve(problem, np.zeros(4, np.float32), max_steps=200)
+    assert result.converged
+    assert_allclose(result.x, expected, atol=1e-4)
 
 
 def _sphere(**parts):
