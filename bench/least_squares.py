@@ -100,7 +100,8 @@ class Fit:
 
         nudges = 1e-6 * np.eye(len(x))
         hessian = np.stack([gradient(1 + e) - gradient(1 - e) for e in nudges]) / 2e-6
-        if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian + hessian.T)[0] < 1e-10:
+        balanced = (hessian + hessian.T) / np.sqrt(np.outer(*[np.abs(np.diag(hessian))] * 2))
+        if not np.isfinite(balanced).all() or np.linalg.eigvalsh(balanced)[0] < 1e-7:
             return False
         return np.abs(np.linalg.solve(hessian, gradient(np.ones_like(x)))).max() < 0.01
 

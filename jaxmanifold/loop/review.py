@@ -22,6 +22,7 @@ from jaxmanifold.objective import Objective
 from jaxmanifold.optimality import kkt, scales
 from jaxmanifold.optimality.active_set import ActiveSet
 from jaxmanifold.optimality.estimate import SMALL, Estimate, Options, estimate
+from jaxmanifold.optimality.fit_error import with_fit_error
 from jaxmanifold.optimality.idle_entries import idle_entries, survey
 from jaxmanifold.optimality.measure import Measurement, Report, blank_report
 from jaxmanifold.optimality.plateau import on_plateau
@@ -52,6 +53,8 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
     review, report, x = run.review, run.report, run.report.evaluation.x
     smooth, found = _estimate(task, run, active := run.status == TO_LOOK)
     now = task.tolerance.judge(task.objective, report)
+    if review.origin is not None:
+        found = with_fit_error(task.objective, report.evaluation, review.origin, found, active)
     settled = found.near & now.feasible & (now.certified | found.at_rounding)
     # Unless the gradient test passes, a cost that is all rounding only looks constant.
     blind = found.swamped & ~now.certified

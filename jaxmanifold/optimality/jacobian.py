@@ -16,7 +16,7 @@ from jaxmanifold.backend import control
 from jaxmanifold.backend.tracing import linearised
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import safe_divide
-from jaxmanifold.linalg.tree import Tree
+from jaxmanifold.linalg.tree import Operator, Tree
 from jaxmanifold.manifolds.base import Manifold
 from jaxmanifold.manifolds.factored import lift, lift_tangent
 from jaxmanifold.optimality import scales
@@ -30,7 +30,7 @@ def _real_parts(values: Tree) -> list[tuple[Array, ...]]:
     return [(a.real, a.imag) if jnp.iscomplexobj(a) else (a,) for a in leaves]
 
 
-def _flat(values: Tree) -> Array:
+def flat(values: Tree) -> Array:
     return ravel_pytree(_real_parts(values))[0]
 
 
@@ -44,7 +44,7 @@ class Chart:
         self.origin = jnp.zeros_like(vector)
 
     def vector(self, tangent: Tree) -> Array:
-        return _flat(self.manifold._to_coordinates(self.x, tangent))
+        return flat(self.manifold._to_coordinates(self.x, tangent))
 
     def tangent(self, vector: Array) -> Tree:
         """The inverse of `vector`, which projects any other vector."""
@@ -56,6 +56,11 @@ class Chart:
 
     def project(self, vector: Array) -> Array:
         return self.vector(self.tangent(vector))
+
+    def matrix(self, operator: Operator) -> Array:
+        """Of a symmetric `operator` on the tangents."""
+        units = jnp.eye(self.origin.size, dtype=self.origin.dtype)
+        return jax.vmap(lambda unit: self.vector(operator(self.tangent(unit))))(units)
 
     def sizes(self) -> Array:
         """What a change in each unknown is large against."""
@@ -72,7 +77,7 @@ class Chart:
     def _repeated(self, figures: Tree) -> Array:
         """The two parts of a complex entry share its figure."""
         pairs = zip(jax.tree.leaves(figures), _real_parts(self._like), strict=True)
-        return _flat([[figure] * len(parts) for figure, parts in pairs])
+        return flat([[figure] * len(parts) for figure, parts in pairs])
 
 
 class Jacobian:
@@ -82,12 +87,12 @@ class Jacobian:
     """
 
     def __init__(self, residual: Callable[[Tree], Tree], chart: Chart) -> None:
-        def flat(lifted: Tree) -> Array:
-            return _flat(residual(lifted))
+        def rows(lifted: Tree) -> Array:
+            return flat(residual(lifted))
 
         self.chart, lifted = chart, lift(chart.manifold, chart.x)
-        self.residual, self._pullback = jax.vjp(flat, lifted)
-        self._forward = linearised(flat, lifted)
+        self.residual, self._pullback = jax.vjp(rows, lifted)
+        self._forward = linearised(rows, lifted)
 
     @property
     def can_push(self) -> bool:

@@ -71,6 +71,70 @@ def test_plateau_is_not_called_converged():
     assert (result.status, result.error) == (Status.IMPRECISE, np.inf)
 
 
+@pytest.mark.parametrize("loss", [None, "huber"])
+def test_correlated_parameters_converge_in_float32(loss):
+    """Arrhenius's law, where a change of the energy all but makes up for one of the factor."""
+    heat = np.linspace(300, 360, 20, dtype=np.float32)
+
+    def residual(b, rates, m=jnp):
+        return b[0] * m.exp(-b[1] / 8.314 / heat) - rates
+
+    truth, options = np.array([1e10, 8e4]), {"loss": loss, "scale": 4e-4} if loss else {}
+    for noise in 7e-5 * np.random.default_rng(0).standard_normal((4, 20)):
+        rates = residual(truth, noise, np).astype(np.float32)
+        problem = least_squares(jm.Euclidean(2), residual, (rates,), **options)
+        result = jm.solve(problem, np.float32([5e9, 7.5e4]))
+        found = scipy.optimize.least_squares(
+            lambda u, rates=rates: 1e4 * residual(truth * u, rates, np), [1, 1], "cs", gtol=1e-14
+        )
+        assert result.converged
+        np.testing.assert_allclose(result.x, truth * found.x, rtol=2e-4)
+        assert np.linalg.norm(np.float64(result.x) - truth * found.x) <= float(result.error)
+
+
+def test_a_line_against_time_stamps_is_right_or_not_claimed_in_float32():
+    rng, claims = np.random.default_rng(0), []
+    for span in np.geomspace(1e3, 1e7, 40):
+        t = np.float32(1.7e9 + np.linspace(0, span, 40))
+        y = np.float32(20 + np.linspace(0, rng.uniform(0.5, 5), 40) + 0.1 * rng.standard_normal(40))
+        problem = least_squares(jm.Euclidean(2), lambda b, t, y: b[0] * t + b[1] - y, (t, y))
+        result = jm.solve(problem, np.zeros(2, np.float32))
+        claims.append(bool(result.converged))
+        if result.converged:
+            np.testing.assert_allclose(result.x, np.polyfit(*np.float64([t, y]), 1), rtol=0.01)
+    assert not claims[0]
+    assert all(claims[-15:])
+
+
+def test_a_constant_that_swamps_the_model_is_noticed_in_float32():
+    t = np.linspace(0, 0.3, 25, dtype=np.float32)
+
+    def residual(b, level, y, m=jnp):
+        return (b[0] * (1 + t) ** b[1] + b[2] + level) - y
+
+    truth, rng = np.array([1.0, 3.0, 1.0]), np.random.default_rng(0)
+    for level in np.float32([0, *np.geomspace(1e4, 1e5, 10)]):
+        y = np.float32(residual(truth, float(level), 1e-3 * rng.standard_normal(25), np))
+        problem = least_squares(jm.Euclidean(3), residual, (level, y))
+        result = jm.solve(problem, np.float32([1.1, 2.7, 0.9]))
+        found = scipy.optimize.least_squares(residual, truth, "cs", args=(float(level), y, np))
+        assert result.converged or level > 0
+        assert not result.converged or np.allclose(result.x, found.x, rtol=0.01, atol=0)
+
+
+def test_a_plateau_where_the_second_derivative_underflows_is_not_claimed():
+    """Rat43 of NIST, from where it has become a plain exponential with two parameters to spare."""
+    t = np.linspace(1, 15, 40)
+
+    def curve(b, m=jnp):
+        return b[0] / (1 + m.exp(b[1] - b[2] * t)) ** (1 / b[3])
+
+    y = curve([700, 5.3, 0.76, 1.3], np)
+    problem = least_squares(jm.Euclidean(4), lambda b: curve(b) - y)
+    for rate in np.linspace(25, 30, 6):
+        assert not jm.solve(problem, [150, -15, -rate, -9 * rate], max_steps=2000).converged
+
+
 def test_trouble_is_a_status():
     assert jm.solve(fit(Y * np.nan), START * UNITS).status == Status.NONFINITE
     assert jm.solve(fit(), START * np.nan).status == Status.BAD_START
