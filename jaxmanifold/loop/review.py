@@ -21,9 +21,10 @@ from jaxmanifold.loop.termination import Review, first_that_holds
 from jaxmanifold.objective import Objective
 from jaxmanifold.optimality import kkt, scales
 from jaxmanifold.optimality.active_set import ActiveSet
-from jaxmanifold.optimality.estimate import SMALL, Estimate, Options, estimate
+from jaxmanifold.optimality.estimate import SMALL, Estimate, estimate
 from jaxmanifold.optimality.fit_error import with_fit_error
 from jaxmanifold.optimality.idle_entries import idle_entries, survey
+from jaxmanifold.optimality.local_model import Options
 from jaxmanifold.optimality.measure import Measurement, Report, blank_report
 from jaxmanifold.optimality.plateau import on_plateau
 from jaxmanifold.optimality.valley import down_the_valley
