@@ -115,11 +115,13 @@ def _sparse_pca(a: Any, p: int) -> jm.Problem:
     return jm.problems.sparse_pca(a, p, 1.17 * (1 + (n / m) ** 0.5) ** 2 / n**0.5)
 
 
-@jax.jit
-def _products(rows: Array, a: Array, transpose: Array) -> Array:
-    """The fastest layout that we know, whatever the solver uses."""
+@functools.partial(jax.jit, static_argnums=0)
+def _products(thin_on_the_left: bool, rows: Array, a: Array, transpose: Array) -> Array:
+    """With A stored in both layouts. Which order is the faster depends on its size."""
     scale = len(a) / a.shape[1]
-    return lax.fori_loop(0, _FEW_STEPS, lambda _, x: (scale * (x @ transpose)) @ a, rows)
+    if thin_on_the_left:
+        return lax.fori_loop(0, _FEW_STEPS, lambda _, x: (scale * (x @ transpose)) @ a, rows)
+    return lax.fori_loop(0, _FEW_STEPS, lambda _, x: transpose @ (scale * (a @ x)), rows.T)
 
 
 def _step_and_products(m: int, n: int, p: int) -> tuple[float, float, float]:
@@ -128,12 +130,13 @@ def _step_and_products(m: int, n: int, p: int) -> tuple[float, float, float]:
     run = jax.jit(lambda problem, steps: jm.solve(problem, tol=0, max_steps=steps))
     operands = problem.start.T, a, a.T
     calls = [functools.partial(run, problem, steps) for steps in (_FEW_STEPS, _MORE_STEPS)]
-    short, long, products = raced([*calls, lambda: _products(*operands)], turns=5)
+    bare = [functools.partial(_products, order, *operands) for order in (True, False)]
+    short, long, *products = raced([*calls, *bare], turns=3)
     if (steps := int(calls[1]().steps)) < _MORE_STEPS:
         raise RuntimeError(f"The run ended after {steps} steps.")
     memory = run.lower(problem, steps).compile().memory_analysis()
     size = memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return (long - short) / (_MORE_STEPS - _FEW_STEPS), products / _FEW_STEPS, size
+    return (long - short) / (_MORE_STEPS - _FEW_STEPS), min(products) / _FEW_STEPS, size
 
 
 def steps() -> None:

@@ -4,8 +4,10 @@ Most costs multiply a data matrix by a frame, and their gradients multiply by it
 matrix and its transpose are copied before the loop, each in its fastest form, and the traced cost
 is edited to use both. Only the order of the sums changes.
 
-- A dense product takes half as long or less if a thin frame stands on the left and neither factor
-  is transposed. A complex vector gains less.
+- A dense product takes half as long or less if neither factor is transposed, and a thin frame
+  stands on the left. A complex vector gains less.
+- But the right factor is repacked at every product, so a matrix beyond the caches takes half as
+  long on the left.
 - A sparse product with a wide frame takes a third as long or less from compressed rows.
 """
 
@@ -23,6 +25,7 @@ from jaxmanifold.backend.edits import Flat, as_call, edited, rebuilt
 
 # Wider factors gain too little, and larger matrices are not worth their memory twice.
 _WIDEST, MOST_ENTRIES = 32, 2**24
+_MOST_ENTRIES_CACHED = 2**20
 # A narrower frame does not repay the sorting of a sparse matrix.
 _LEAST_SPARSE_WIDTH = 8
 
@@ -69,9 +72,17 @@ def _laid_out(equation: Any, data: dict[Var, Any], copies: dict[Var, Array]) -> 
     )
 
 
-def unfolded(multiply: Callable[[Array, Array], Array], rows: Array, matrix: Array) -> Array:
-    """The product as written. The compiler would fold neighbouring transposes into it."""
-    return lax.optimization_barrier(multiply(lax.optimization_barrier(rows), matrix))
+def rows_times(
+    multiply: Callable[[Array, Array], Array], rows: Array, matrix: Any, transpose: Any
+) -> Array:
+    """`rows @ matrix`, from the faster of its two layouts, or the one that is not None.
+
+    The barriers keep the compiler from folding neighbouring transposes into the product.
+    """
+    rows = lax.optimization_barrier(rows)
+    if transpose is None or (matrix is not None and matrix.size <= _MOST_ENTRIES_CACHED):
+        return lax.optimization_barrier(multiply(rows, matrix))
+    return lax.optimization_barrier(multiply(transpose, rows.T)).T
 
 
 def _dense_product(equation: Any, given: list[Any], frame: Any) -> Faster | None:
@@ -86,7 +97,7 @@ def _dense_product(equation: Any, given: list[Any], frame: Any) -> Faster | None
         return None
 
     plain = functools.partial(jnp.matmul, precision=equation.params["precision"])
-    multiply = functools.partial(unfolded, plain)
+    multiply = functools.partial(rows_times, plain)
 
     def product(frame: Array, *layouts: Array) -> Array:
         result = _times(multiply, frame if frame_axis else frame.T, *layouts)
@@ -103,7 +114,7 @@ def _sparse_product(equation: Any, given: list[Any], frame: Any) -> Faster | Non
         return None
 
     def product(frame: Array, *layouts: sparse.BCSR) -> Array:
-        return _times(lambda columns, a: a @ columns, frame.T if frame_axis else frame, *layouts)
+        return _times(lambda columns, a, _: a @ columns, frame.T if frame_axis else frame, *layouts)
 
     matrix = _compressed(entries, places, shape)
     transpose = _compressed(entries, places[:, ::-1], shape[::-1])
@@ -124,11 +135,11 @@ _FASTER = {primitives.dot_general_p: _dense_product, sparse.bcoo_dot_general_p: 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _times(multiply: Callable[..., Array], frame: Array, matrix: Any, transpose: Any) -> Array:
-    return multiply(frame, matrix)
+    return multiply(frame, matrix, transpose)
 
 
 # The rules call the plain function, so that Hessian products can differentiate them.
 _times.defvjp(
-    lambda multiply, frame, matrix, transpose: (multiply(frame, matrix), transpose),
-    lambda multiply, transpose, frame: (multiply(frame, transpose), None, None),
+    lambda multiply, frame, *layouts: (multiply(frame, *layouts), layouts),
+    lambda multiply, layouts, frame: (multiply(frame, *layouts[::-1]), None, None),
 )

@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 from jaxmanifold import checks
 from jaxmanifold.backend import control
-from jaxmanifold.backend.data_products import unfolded
+from jaxmanifold.backend.data_products import rows_times
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul, q_factor
 from jaxmanifold.problems._data import (
@@ -25,21 +25,21 @@ from jaxmanifold.problems._data import (
 )
 from jaxmanifold.pytree import Struct, static
 
-# A larger A is kept once: it exceeds the caches, where a second layout saves only a tenth.
+# A larger A is kept once, though a second layout would save up to a third of the time.
 _MOST_ENTRIES_KEPT_TWICE = 2**24
 # Spare vectors keep a cluster of eigenvalues at the p-th from slowing the iteration.
 _SPARE_VECTORS, _MOST_ITERATIONS = 2, 300
 
 
-def _rows_times(rows: Array, matrix: Array) -> Array:
-    return unfolded(matmul, *promoted(rows, matrix))
+def _rows_times(rows: Array, matrix: Array | None, transpose: Array | None) -> Array:
+    return rows_times(lambda *factors: matmul(*promoted(*factors)), rows, matrix, transpose)
 
 
 class _Formed(Struct):
     matrix: Array
 
     def times(self, x: Array, factor: float = 1) -> Array:
-        return _rows_times(factor * x.T, jnp.conj(self.matrix)).T
+        return _rows_times(factor * x.T, jnp.conj(self.matrix), self.matrix).T
 
     def energy(self, x: Array) -> Array:
         # With the gradient's factor, the compiler forms the product once.
@@ -53,40 +53,29 @@ class _Formed(Struct):
 
 
 class _Factored(Struct):
-    """For a wide A, held in one layout or both.
+    """For a wide A. On CPU its products are faster if its transpose is stored too."""
 
-    On CPU a thin product takes half the time with the thin factor on the left, and with the
-    transpose of A stored too.
-    """
-
-    a: Any
-    transpose: Any
+    a: Array
+    transpose: Array | None
 
     def times(self, x: Array, factor: float = 1) -> Array:
-        return _rows_times(factor * self._scores(x), jnp.conj(self._wide)).T
+        scores = jnp.conj(factor * self._scores(x))
+        return adjoint(_rows_times(scores, self.a, self.transpose))
 
     def energy(self, x: Array) -> Array:
         return jnp.sum(abs_squared(self._scores(x)))
 
     def diagonal(self) -> Array:
-        return jnp.sum(abs_squared(self._tall), axis=1)
+        return jnp.sum(abs_squared(self.a), axis=0)
 
     def axes(self, p: int) -> Array:
-        tall = jnp.conj(self._tall)
+        tall = adjoint(self.a)
         right = matmul(tall, _leading_eigenvectors(_square(tall), p))
         # QR normalises, and completes the frame where A has fewer than p directions.
         return q_factor(jnp.pad(right, ((0, 0), (0, p - right.shape[1]))))
 
     def _scores(self, x: Array) -> Array:
-        return _rows_times(x.T, self._tall)
-
-    @property
-    def _wide(self) -> Array:
-        return self.transpose.T if self.a is None else self.a
-
-    @property
-    def _tall(self) -> Array:
-        return self.a.T if self.transpose is None else self.transpose
+        return _rows_times(x.T, self.transpose, self.a)
 
 
 class _Sparse(Struct):
@@ -187,10 +176,7 @@ def _dense_gram(a: Any) -> Gram:
     # A product costs n²p through the Gram matrix, and 2mnp through A.
     if a.shape[1] <= 2 * len(a):
         return _Formed(_square(floating(a)))
-    if a.size <= _MOST_ENTRIES_KEPT_TWICE:
-        return _Factored(floating(a), floating(a.T))
-    # A JAX array needs no copy at all. A NumPy one does, and the transpose is the faster layout.
-    return _Factored(floating(a), None) if isinstance(a, Array) else _Factored(None, floating(a.T))
+    return _Factored(floating(a), floating(a.T) if a.size <= _MOST_ENTRIES_KEPT_TWICE else None)
 
 
 @jax.jit

@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxmanifold as jm
 from jaxmanifold.api.functions import traced_problem
+from jaxmanifold.backend import data_products
 from jaxmanifold.backend.short_sums import with_short_sums
 from jaxmanifold.backend.tracing import traced
 from jaxmanifold.linalg import tree
@@ -44,8 +45,14 @@ LEFT_ALONE = {
 }
 
 
+@pytest.fixture(params=["within the caches", "beyond them"])
+def _of_either_size(request, monkeypatch):
+    if request.param == "beyond them":
+        monkeypatch.setattr(data_products, "_MOST_ENTRIES_CACHED", 0)
+
+
 @pytest.mark.parametrize("name", [*EDITED, *LEFT_ALONE])
-@pytest.mark.usefixtures("_as_within_solve")
+@pytest.mark.usefixtures("_as_within_solve", "_of_either_size")
 def test_an_edited_cost_has_the_same_derivatives(name):
     def cost(x, a):
         return jnp.sum(jnp.abs((EDITED | LEFT_ALONE)[name](x, a) + 1j) ** 2)
@@ -265,6 +272,15 @@ def test_a_fit_to_tall_data_follows_that_data(held):
         np.testing.assert_allclose(fit(data), exact(data), atol=1e-8)
     found, expected = (jax.grad(lambda a, f=f: f(a).sum())(a) for f in (fit, exact))
     np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("samples", [5, 12])
+@pytest.mark.usefixtures("_of_either_size")
+def test_the_gram_matrix_of_wide_and_tall_data(samples):
+    a, x = draw(0, samples, 16), draw(1, 16, 3)
+    gram = _gram.checked_gram(a, 3, power=2)[0]
+    np.testing.assert_allclose(gram.times(x, -2), -2 * a.conj().T @ a @ x, rtol=1e-12)
+    np.testing.assert_allclose(gram.energy(x), np.linalg.norm(a @ x) ** 2, rtol=1e-12)
 
 
 @pytest.mark.parametrize("held", [np.asarray, jnp.asarray])
