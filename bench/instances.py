@@ -58,6 +58,10 @@ def remembered(function: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
 
 def sparse_pca(seed: int, m: int, n: int, p: int, weight: float) -> Instance:
     a = standardised(np.random.default_rng(seed).standard_normal((m, n)))
+    return sparse_components(a, p, weight)
+
+
+def sparse_components(a: Matrix, p: int, weight: float) -> Instance:
     _, singular_values, right = np.linalg.svd(a, full_matrices=False)
 
     def value_and_gradient(x: Matrix) -> tuple[float, Matrix]:
@@ -90,9 +94,12 @@ def compressed_modes(seed: int, n: int, p: int, weight: float) -> Instance:
     return Instance("compressed_modes", arguments, value_and_gradient, start, weight, 4 * stiffness)
 
 
-def nearest_correlation(seed: int, n: int, rank: int) -> Instance:
+def decaying_correlations(n: int, floor: float = 0.5, rate: float = 0.05) -> Matrix:
     index = np.arange(n)
-    c = 0.5 + 0.5 * np.exp(-0.05 * np.abs(index[:, None] - index))
+    return floor + (1 - floor) * np.exp(-rate * np.abs(index[:, None] - index))
+
+
+def nearest_correlation(seed: int, c: Matrix, rank: int) -> Instance:
     constant = np.vdot(c, c) / 2
 
     def value_and_gradient(v: Matrix) -> tuple[float, Matrix]:
@@ -105,7 +112,7 @@ def nearest_correlation(seed: int, n: int, rank: int) -> Instance:
         cross = u @ v.T
         return 2 * (gram_at(v) @ u + (cross + cross.T) @ v - u @ c)
 
-    start = np.random.default_rng(seed).standard_normal((rank, n))
+    start = np.random.default_rng(seed).standard_normal((rank, len(c)))
     start /= np.linalg.norm(start, axis=0)
     options = {"hessian": hessian, "orthogonal": False}
     return Instance("nearest_correlation", (c, rank), value_and_gradient, start, **options)
@@ -158,7 +165,7 @@ INSTANCES: dict[str, Callable[[int], list[Instance]]] = {
     "C256": lambda seed: [compressed_modes(seed, 256, 4, 0.1)],
     "C512": lambda seed: [compressed_modes(seed, 512, 4, 0.1)],
     "C1024": lambda seed: [compressed_modes(seed, 1024, 10, 0.1)],
-    "N1": lambda seed: [nearest_correlation(seed, 500, 20)],
+    "N1": lambda seed: [nearest_correlation(seed, decaying_correlations(500), 20)],
     "E1": lambda seed: [nonlinear_eigenproblem(seed, 2000, 30, 10.0)],
     "B1": lambda seed: eigenspaces(seed, 256, 50, 3),
 }

@@ -19,15 +19,18 @@ from pathlib import Path
 
 from bench.checker import Verdict, judge
 from bench.contestants import CONTESTANTS, OURS, Solve, able_to_solve
+from bench.drawn import DRAWN
 from bench.instances import INSTANCES, Matrix
 from bench.peers_plot import save_plot
 
+_PROBLEMS = INSTANCES | DRAWN
 _TURNS = 7
 _SECONDS_EACH = 6.0
 _CALLS_IN_A_TURN, _SHORT = 3, 0.3
 _COLUMNS = (
     "Problem",
     "Seed",
+    "Point",
     "Ours, ms",
     "Compile, s",
     "Solves to repay it",
@@ -47,7 +50,7 @@ class Entry:
 
 @functools.cache
 def _prepared(contestant: str, problem: str, seed: int) -> Solve:
-    return CONTESTANTS[contestant](INSTANCES[problem](seed))
+    return CONTESTANTS[contestant](_PROBLEMS[problem](seed))
 
 
 def _timed(contestant: str, problem: str, seed: int) -> tuple[float, list[Matrix]]:
@@ -71,37 +74,38 @@ def _race(pools: dict[str, ProcessPoolExecutor], problem: str, seed: int) -> dic
                     times[name].append(seconds)
                     if seconds > _SHORT:
                         break
-    instances = INSTANCES[problem](seed)
+    instances = _PROBLEMS[problem](seed)
     return {
         name: Entry(min(times[name]), times[name][0], judge(instances, points[name]))
         for name in pools
     }
 
 
-def _rows(problem: str, seeds: int, write: Callable[[str], None]) -> list[float]:
+def _rows(problem: str, seeds: range, write: Callable[[str], None]) -> list[float]:
     """Write one row for each seed, and return our leads."""
     context, leads = multiprocessing.get_context("spawn"), []
     with contextlib.ExitStack() as stack:
         pools = {
             name: stack.enter_context(ProcessPoolExecutor(1, mp_context=context))
-            for name in able_to_solve(INSTANCES[problem](0)[0])
+            for name in able_to_solve(_PROBLEMS[problem](0)[0])
         }
-        for seed in range(seeds):
+        for seed in seeds:
             peers = _race(pools, problem, seed)
             ours = peers.pop(OURS)
             # A peer that stops short of the tolerance still counts, unless it returned NaN.
             finished = {n: e for n, e in peers.items() if e.verdict.value == e.verdict.value}
             fastest = min(finished, key=lambda name: finished[name].seconds)
             leads.append(finished[fastest].seconds / ours.seconds)
-            if seed == 0:
+            if new_shape := seed == seeds[0] or problem in DRAWN:
                 compiling = ours.first_call - ours.seconds
             saved = finished[fastest].seconds - ours.seconds
             lowest = min(entry.verdict.value for entry in finished.values())
             cells = [
                 problem,
                 str(seed),
+                "×".join(map(str, _PROBLEMS[problem](seed)[0].start.shape)),
                 _time(ours),
-                f"{compiling:.1f}" if seed == 0 else "",
+                f"{compiling:.1f}" if new_shape else "",
                 str(math.ceil(compiling / saved)) if saved > 0 else "never",
                 ", ".join(f"{name} {_time(entry)}" for name, entry in peers.items()),
                 f"{leads[-1]:.2f}",
@@ -118,11 +122,13 @@ def _time(entry: Entry) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", help=f"some of {', '.join(INSTANCES)}; default all")
+    parser.add_argument("problems", nargs="*", help=f"some of {', '.join(_PROBLEMS)}")
+    parser.add_argument("--drawn", action="store_true", help="the problems of drawn sizes")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("build/bench"), help="a folder")
     options = parser.parse_args()
-    if unknown := set(options.problems) - set(INSTANCES):
+    if unknown := set(options.problems) - set(_PROBLEMS):
         parser.error(f"unknown problems: {', '.join(sorted(unknown))}")
 
     # For all contestants alike: BLAS picks its own kernels, and malloc keeps freed arrays.
@@ -138,8 +144,10 @@ def main() -> None:
 
     write(f"| {' | '.join(_COLUMNS)} |")
     write("| --- " * len(_COLUMNS) + "|")
-    leads = {name: _rows(name, options.seeds, write) for name in options.problems or INSTANCES}
-    means = {name: statistics.geometric_mean(seeds) for name, seeds in leads.items()}
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    problems = options.problems or (DRAWN if options.drawn else INSTANCES)
+    leads = {name: _rows(name, seeds, write) for name in problems}
+    means = {name: statistics.geometric_mean(each) for name, each in leads.items()}
     write("\n† short of the tolerance, by the checker. Lead: the fastest peer's time over ours.")
     write("Geometric means: " + ", ".join(f"{name} {lead:.2f}" for name, lead in means.items()))
     write(f"Overall: {statistics.geometric_mean(means.values()):.2f}")

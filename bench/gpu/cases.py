@@ -119,7 +119,9 @@ FULL: dict[str, Callable[[], Case]] = {
 # One of each kind.
 SMALL: dict[str, Callable[[], Case]] = {
     "C1024": lambda: _ready_made(instances.compressed_modes(0, 64, 3, 0.1)),
-    "N1": lambda: _ready_made(instances.nearest_correlation(0, 30, 3)),
+    "N1": lambda: _ready_made(
+        instances.nearest_correlation(0, instances.decaying_correlations(30), 3)
+    ),
     "many": lambda: _eigenspaces(8, 10, 2),
     "sweep": lambda: _weights(4, 10, 60, 2),
     "large": lambda: _large_pca(10, 60, 2),

@@ -58,7 +58,7 @@ def _job(method: str, problem: jm.Problem, tol: float = _TOL, **options: object)
 
 def _correlations(seed: int, table: int, data: str, n: int, weights: str, p: int) -> Iterator[Job]:
     formula = data == "formula"
-    c = instances.nearest_correlation(0, n, p).arguments[0] if formula else khan.correlations(n)
+    c = instances.decaying_correlations(n) if formula else khan.correlations(n)
     h = correlation_weights(seed, n) if weights == "random" else None
     problem = jm.problems.nearest_correlation(c, p, h, preconditioner=None)
     for method in ("GBB", "AdaGBB", "ARNT", "TrustRegion"):

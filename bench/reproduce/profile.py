@@ -31,7 +31,7 @@ Problems = Iterator[tuple[str, jm.Problem]]
 
 
 def _smooth(full: bool) -> Problems:
-    c, _ = instances.nearest_correlation(0, 500, 20).arguments
+    c = instances.decaying_correlations(500)
     for seed in range(4):
         problem = jm.problems.nearest_correlation(c, 20)
         yield "nearest correlation", from_random_start(problem, seed)
