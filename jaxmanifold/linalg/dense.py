@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxmanifold.backend.promotion import standard_promotion
 
-_SHORT_SUM = 4  # the most terms for which a product is `_written_out`
+_SHORT_SUM = 6  # the most terms for which a product is `_written_out`
+_SMALL_SQUARE = 12  # up to this size, calling a library takes longer than the product
 
 
 @standard_promotion
@@ -29,6 +30,13 @@ def _written_out(a: Array, b: Array) -> Array:
     """A short sum compiles into the arithmetic around it, which saves a call to a library."""
     terms = (a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1]))
     return functools.reduce(jnp.add, terms)
+
+
+def small_matmul(*factors: Array) -> Array:
+    """`matmul` for square factors. If they are small, each product is one kernel of a few loops."""
+    if len(factors[0]) > _SMALL_SQUARE:
+        return matmul(*factors)
+    return functools.reduce(lambda a, b: jnp.sum(a[:, :, None] * b[None], axis=1), factors)
 
 
 def adjoint(a: Array) -> Array:

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend import control
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, skew, sym
+from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, skew, small_matmul, sym
 from jaxmanifold.linalg.entry import as_data, kernel
 from jaxmanifold.linalg.lyapunov import solve_lyapunov
 
@@ -83,12 +83,12 @@ def close_polar(a: Array, fallback: Array) -> tuple[Array, Array]:
     gram = gram / mean
     factors: list[Array] = []
     for _ in range(3):
-        gram = matmul(factors[-1], gram, factors[-1]) if factors else gram
+        gram = small_matmul(factors[-1], gram, factors[-1]) if factors else gram
         error = gram - identity
-        square = matmul(error, error)
+        square = small_matmul(error, error)
         tail = 3 / 8 * identity - 5 / 16 * error + 35 / 128 * square
-        factors.append(identity - error / 2 + matmul(square, tail))
-    whitener = matmul(*factors) * lax.rsqrt(mean)
+        factors.append(identity - error / 2 + small_matmul(square, tail))
+    whitener = small_matmul(*factors) * lax.rsqrt(mean)
     close = tree.inner(error, error) <= (2 * tree.epsilon(a)) ** (2 / 5)
     return jnp.where(close, matmul(whitener, a) if wide else matmul(a, whitener), fallback), close
 
