@@ -81,12 +81,11 @@ def while_loop(unfinished: Callable[[T], ArrayLike], body: Callable[[T], T], sta
 
 
 def in_bursts_on_accelerators(
-    unfinished: Callable[[T], ArrayLike], body: Callable[[T], T], start: T
+    unfinished: Callable[[T], ArrayLike], body: Callable[[T], T], start: T, on_cpu: Callable[[], T]
 ) -> T:
     """`while_loop` for a device that sends each test of `unfinished` to the host.
 
-    It tests once for several turns, and throws away those that were not wanted. On CPU it returns
-    `start` unchanged, so an ordinary loop must follow it.
+    It tests once for several turns, and throws away those that were not wanted.
     """
 
     def turn(last: T, _: Any) -> tuple[T, None]:
@@ -97,8 +96,10 @@ def in_bursts_on_accelerators(
     def bursts() -> T:
         return while_loop(unfinished, lambda last: scan(turn, last, np.arange(_BURST))[0], start)
 
-    unmoved = widened(start, jax.eval_shape(bursts)) if in_shard_map() else start
-    return lax.platform_dependent(cpu=lambda: unmoved, default=bursts)
+    def plain() -> T:
+        return widened(on_cpu(), jax.eval_shape(bursts)) if in_shard_map() else on_cpu()
+
+    return lax.platform_dependent(cpu=plain, default=bursts)
 
 
 def fori_loop(count: ArrayLike, body: Callable[[Any, T], T], start: T) -> T:

@@ -23,7 +23,7 @@ from jax.extend.core import JaxprEqn, Var, primitives
 
 from jaxmanifold.backend.edits import Flat, as_call, edited, rebuilt
 
-# Wider factors gain too little, and larger matrices are not worth their memory twice.
+# Wider factors gain too little. Larger matrices would gain up to a third, for twice the memory.
 _WIDEST, MOST_ENTRIES = 32, 2**24
 _MOST_ENTRIES_CACHED = 2**20
 # A narrower frame does not repay the sorting of a sparse matrix.

@@ -34,17 +34,17 @@ def while_loop(unfinished: Callable[[T], ArrayLike], body: Callable[[T], T], sta
         vectors = [_stack([given[i] for i in group], dtype) for dtype, group in groups.items()]
         return vectors, [leaf if jnp.ndim(leaf) else None for leaf in given]
 
-    def unpack(packed: tuple[list[Array], list[Any]]) -> T:
+    def unpack(packed: tuple[list[Array], list[Any]], unstack: Any = jnp.unstack) -> T:
         vectors, entries = packed[0], list(packed[1])
         for vector, group in zip(vectors, groups.values(), strict=True):
-            for index, entry in zip(group, jnp.unstack(vector), strict=True):
+            for index, entry in zip(group, unstack(vector), strict=True):
                 entries[index] = entry.astype(dtypes[index])
         return structure.unflatten(entries)  # type: ignore[attr-defined]
 
     end = control.while_loop(
         lambda last: unfinished(unpack(last)), lambda last: pack(body(unpack(last))), pack(start)
     )
-    return unpack(end)
+    return unpack(end, _unstack)
 
 
 def _stack(scalars: list[Any], dtype: Any) -> Array:
@@ -53,3 +53,9 @@ def _stack(scalars: list[Any], dtype: Any) -> Array:
     for place, scalar in zip(np.eye(len(scalars), dtype=bool), scalars, strict=True):
         vector = jnp.where(place, jnp.asarray(scalar, dtype), vector)
     return vector
+
+
+def _unstack(vector: Array) -> list[Array]:
+    """By masks. Then one compiled kernel serves every entry, where each slice needs its own."""
+    places = np.eye(len(vector), dtype=bool)
+    return [jnp.sum(vector, dtype=vector.dtype, where=place) for place in places]

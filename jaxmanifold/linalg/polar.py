@@ -17,7 +17,15 @@ from jax.typing import ArrayLike
 from jaxmanifold.backend import control
 from jaxmanifold.backend.promotion import standard_promotion
 from jaxmanifold.linalg import tree
-from jaxmanifold.linalg.dense import adjoint, identity_like, inexact, matmul, skew, small_matmul, sym
+from jaxmanifold.linalg.dense import (
+    adjoint,
+    identity_like,
+    inexact,
+    matmul,
+    skew,
+    small_matmul,
+    sym,
+)
 from jaxmanifold.linalg.entry import as_data, kernel
 from jaxmanifold.linalg.lyapunov import solve_lyapunov
 

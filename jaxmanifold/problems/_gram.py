@@ -11,8 +11,7 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxmanifold import checks
-from jaxmanifold.backend import control
-from jaxmanifold.backend.data_products import rows_times
+from jaxmanifold.backend import control, data_products
 from jaxmanifold.linalg import tree
 from jaxmanifold.linalg.dense import abs_squared, adjoint, matmul, q_factor
 from jaxmanifold.problems._data import (
@@ -25,14 +24,14 @@ from jaxmanifold.problems._data import (
 )
 from jaxmanifold.pytree import Struct, static
 
-# A larger A is kept once, though a second layout would save up to a third of the time.
-_MOST_ENTRIES_KEPT_TWICE = 2**24
 # Spare vectors keep a cluster of eigenvalues at the p-th from slowing the iteration.
 _SPARE_VECTORS, _MOST_ITERATIONS = 2, 300
 
 
 def _rows_times(rows: Array, matrix: Array | None, transpose: Array | None) -> Array:
-    return rows_times(lambda *factors: matmul(*promoted(*factors)), rows, matrix, transpose)
+    return data_products.rows_times(
+        lambda *factors: matmul(*promoted(*factors)), rows, matrix, transpose
+    )
 
 
 class _Formed(Struct):
@@ -176,7 +175,8 @@ def _dense_gram(a: Any) -> Gram:
     # A product costs n²p through the Gram matrix, and 2mnp through A.
     if a.shape[1] <= 2 * len(a):
         return _Formed(_square(floating(a)))
-    return _Factored(floating(a), floating(a.T) if a.size <= _MOST_ENTRIES_KEPT_TWICE else None)
+    twice = a.size <= data_products.MOST_ENTRIES
+    return _Factored(floating(a), floating(a.T) if twice else None)
 
 
 @jax.jit

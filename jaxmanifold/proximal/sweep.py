@@ -24,6 +24,7 @@ class Sweep(Struct):
     normal: Array  # what was added to the warm start's XΛ
     correction: Array  # what was added to its Λ
     lag: Array  # ‖R‖² at the warm start
+    effect: Array  # about the square of how far the sweep moved X + V
 
 
 def swept_prox(
@@ -34,7 +35,8 @@ def swept_prox(
     residual = manifold._normal_part(x, stride)
     # The diagonal is 1 less the share of x² at the prox's zeros. It only scales the direction, so
     # single precision serves, in half the time.
-    squares, zeros = (a.astype(jnp.float32) for a in (abs_squared(x), stride == -x))
+    squares = abs_squared(x).astype(jnp.float32)
+    zeros = jnp.where(stride == -x, 1, jnp.zeros_like(squares))  # a cast is not vectorised
     blocked = manifold._normal_part(squares, zeros).astype(step.dtype)
     shift = _LEAST_DIAGONAL * blocked
     direction = -residual / (1 - blocked + shift)
@@ -46,4 +48,5 @@ def swept_prox(
     length = jnp.clip(safe_divide(descent, stiffness + damping), 0, 1)
     argument += length * normal
     rate = length / step
-    return Sweep(term.prox(argument, step), argument, rate * normal, rate * direction, lag)
+    point, effect = term.prox(argument, step), length**2 * stiffness
+    return Sweep(point, argument, rate * normal, rate * direction, lag, effect)

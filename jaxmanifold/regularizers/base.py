@@ -45,6 +45,8 @@ class Regularizer(Geometry, abc.ABC):
     # "finite" everywhere; "row_norms" if it depends on those alone; a "constraint" to a cone; or
     # "bounds". A manifold lists the kinds that its tangent prox steps take.
     _kind: ClassVar[str] = "finite"
+    # A caller's own term may be an indicator, though its kind says "finite".
+    _may_be_infinite: ClassVar[bool] = True
     # Whether it is convex, acts on each entry alone, and has h(cx) = c·h(x) for c > 0.
     _homogeneous: ClassVar[bool] = False
     # Whether it is a sum of functions of single entries.
@@ -113,6 +115,7 @@ class Zero(Regularizer):
     """What a composite solver sees when the problem has no regularizer."""
 
     _homogeneous = _entrywise = True
+    _may_be_infinite = False
 
     def value(self, x: Array) -> Array:
         return jnp.zeros((), jnp.real(x).dtype)

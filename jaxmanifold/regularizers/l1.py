@@ -18,6 +18,7 @@ class Entrywise(Regularizer):
     weight: ArrayLike = number(at_least=0, scalar=False)
 
     _entrywise = True
+    _may_be_infinite = False
 
     @abc.abstractmethod
     def _slope(self, x: Array) -> Array:

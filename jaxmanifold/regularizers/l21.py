@@ -27,6 +27,7 @@ class L21(Regularizer):
     weight: ArrayLike = number(at_least=0, scalar=False)
 
     _kind = "row_norms"
+    _may_be_infinite = False
 
     def value(self, x: Array) -> Array:
         x = inexact(x)

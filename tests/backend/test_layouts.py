@@ -285,7 +285,7 @@ def test_the_gram_matrix_of_wide_and_tall_data(samples):
 
 @pytest.mark.parametrize("held", [np.asarray, jnp.asarray])
 def test_a_large_data_matrix_is_kept_once(monkeypatch, held):
-    monkeypatch.setattr(_gram, "_MOST_ENTRIES_KEPT_TWICE", 0)
+    monkeypatch.setattr(data_products, "MOST_ENTRIES", 0)
     a, x = draw(0, 5, 16), draw(1, 16, 3)
     problem = jm.problems.sparse_pca(given := held(a), 3, 0.1)
     (kept,) = jax.tree.leaves(problem.args)

@@ -23,7 +23,7 @@ from jax import Array
 from jaxmanifold.linalg import tree
 from jaxmanifold.objective import Composite, Evaluation
 from jaxmanifold.optimality.curvature import first_step
-from jaxmanifold.proximal.sweep import swept_prox
+from jaxmanifold.proximal.sweep import Sweep, swept_prox
 from jaxmanifold.proximal.tangent import tangent_prox
 from jaxmanifold.pytree import replace
 from jaxmanifold.result import Status
@@ -139,7 +139,7 @@ class RestartedProxGradient(CompositeSolver[RestartedState], Recovering[Restarte
             growth=jnp.maximum(growth, _SLOWEST_GROWTH),
             momentum=kept(momentum + 1, jnp.ones_like(momentum)),
             rejections=rejections,
-            lagging=_lagging(state, prox.lag / stride_square),
+            lagging=_lagging(state, prox, stride_square),
         )
 
     def _needs_care(self, state: RestartedState) -> Array:
@@ -176,15 +176,17 @@ def _push(state: RestartedState, step: Array) -> Array:
     return jnp.where(state.momentum > 1, (1 / _LOOK_AHEAD - 1) / step, 0) * (state.base - state.x)
 
 
-def _lagging(state: RestartedState, normal_share: Array) -> Array:
+def _lagging(state: RestartedState, sweep: Sweep, stride_square: Array) -> Array:
     """For about how many steps the sweeps have been behind. At `_PATIENCE` it stays.
 
-    `normal_share` is ‖R‖² before a sweep over ‖V‖² after it. It counts in so far as it exceeds an
-    allowance, which falls as the run goes on: momentum can feed for ever on an error that keeps its
-    share, even at every third step only. A share that stays at 1 counts tenfold. The step is then
-    all normal and the sweep does nothing, as where columns barely overlap.
+    The share of ‖R‖² before a sweep in ‖V‖² after it counts in so far as it exceeds an allowance,
+    which falls as the run goes on: momentum can feed for ever on an error that keeps its share,
+    even at every third step only. A step that is all normal, and that the sweep does not change,
+    counts tenfold. That happens where columns barely overlap.
     """
+    normal_share = sweep.lag / stride_square
     allowance = 0.2 / (1 + state.stats.evaluations.astype(normal_share.dtype) / 500) ** 2
-    behind = jnp.where(jnp.abs(normal_share - 1) < 0.1, 10, jnp.fmin(2 * normal_share, 1))
+    stuck = (jnp.abs(normal_share - 1) < 0.1) & (sweep.effect < 0.1 * sweep.lag)
+    behind = jnp.where(stuck, 10, jnp.fmin(2 * normal_share, 1))
     lagging = jnp.maximum(state.lagging + behind - allowance, 0)
     return jnp.where(state.lagging < _PATIENCE, lagging, state.lagging)

@@ -69,12 +69,14 @@ def iterate(
         return unfinished(last) & jnp.logical_not(careful)
 
     last = Stretch(state, jnp.int32(0), jnp.full_like(state.residual, jnp.inf), jnp.bool_(False))
-    loop = control.while_loop
-    if context.is_default and objective.split is None:
-        loop = scalars.while_loop
-        last = control.in_bursts_on_accelerators(flat, step, last)
+    tuned = context.is_default and objective.split is None
+    loop = scalars.while_loop if tuned else control.while_loop
+
+    def flat_steps(on_cpu: Callable[[], Stretch[StateT]]) -> Stretch[StateT]:
+        return control.in_bursts_on_accelerators(flat, step, last, on_cpu) if tuned else on_cpu()
+
     if not isinstance(solver, Recovering):
-        return loop(unfinished, step, last)
+        return flat_steps(on_cpu=lambda: loop(unfinished, step, last))
 
     def prepared_steps(first: Stretch[StateT]) -> Stretch[StateT]:
         """The solver's iterative solve if it is needed, and the steps until it is needed again."""
@@ -85,7 +87,7 @@ def iterate(
             lambda last: (active & (last.steps == first.steps)) | flat(last), step, prepared
         )
 
-    return control.while_loop(unfinished, prepared_steps, last)
+    return control.while_loop(unfinished, prepared_steps, flat_steps(on_cpu=lambda: last))
 
 
 def run_from(
