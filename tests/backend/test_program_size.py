@@ -14,7 +14,7 @@ A = oracle.standardised_gaussian(0, 20, 200)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("sparse", "tol", "kernels", "loops"),
-    [(False, 1e-4, 280, 5), (True, 1e-4, 520, 16), (False, None, 740, 13), (True, None, 1150, 29)],
+    [(False, 1e-4, 260, 5), (True, 1e-4, 485, 14), (False, None, 740, 13), (True, None, 1150, 25)],
 )
 def test_kernels_and_loops(sparse, tol, kernels, loops):
     """The bounds are a few percent above the most that a supported JAX makes, without our flags."""

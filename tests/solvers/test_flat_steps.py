@@ -119,3 +119,16 @@ def test_a_subclass_keeps_its_own_retraction():
     jax.effects_barrier()
     assert result.value == pytest.approx(1)
     assert len(calls) >= result.steps
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_sweeps_that_keep_up_are_left_to_it(seed):
+    """With a few strong components the multiplier moves as much as the point does."""
+    rng = np.random.default_rng(seed)
+    mixing = rng.standard_normal((40, 40)) / np.arange(1, 41) ** 0.7
+    a = mixing @ rng.standard_normal((40, 400))
+    a /= np.linalg.norm(a, axis=0)
+    result = jm.solve(jm.problems.sparse_pca(a, 10, 1.0), tol=1e-3)
+    assert result.converged
+    assert residual(result, -2 * a.T @ a @ np.asarray(result.x), 1.0) <= 1e-3
+    assert result.stats.inner_iterations == 0

@@ -182,11 +182,13 @@ def _lagging(state: RestartedState, sweep: Sweep, stride_square: Array) -> Array
     The share of ‖R‖² before a sweep in ‖V‖² after it counts in so far as it exceeds an allowance,
     which falls as the run goes on: momentum can feed for ever on an error that keeps its share,
     even at every third step only. A step that is all normal, and that the sweep does not change,
-    counts tenfold. That happens where columns barely overlap.
+    counts tenfold. That happens where columns barely overlap. One that the sweep mends counts
+    less: under strong momentum, the multiplier moves a lot and the sweeps keep up all the same.
     """
     normal_share = sweep.lag / stride_square
     allowance = 0.2 / (1 + state.stats.evaluations.astype(normal_share.dtype) / 500) ** 2
     stuck = (jnp.abs(normal_share - 1) < 0.1) & (sweep.effect < 0.1 * sweep.lag)
-    behind = jnp.where(stuck, 10, jnp.fmin(2 * normal_share, 1))
+    most = jnp.where(sweep.effect > sweep.lag, 0.4, jnp.ones_like(normal_share))
+    behind = jnp.where(stuck, 10, jnp.fmin(2 * normal_share, most))
     lagging = jnp.maximum(state.lagging + behind - allowance, 0)
     return jnp.where(state.lagging < _PATIENCE, lagging, state.lagging)
