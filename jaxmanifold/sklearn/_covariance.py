@@ -3,11 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCSR
 from jax.tree_util import Partial
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
+
+from jaxmanifold.backend.data_products import MOST_ENTRIES, rows_times
 
 # Each new shape compiles for seconds, so arrays are padded with zeros to a few sizes. Features
 # that are zero get loadings of zero, and samples that are zero add nothing to AᵀA.
@@ -93,16 +96,19 @@ class Covariance:
         else:
             self.eigenvalues, left = _leading(a @ a.T, p)
             self.eigenvectors = np.linalg.qr(a.T @ left).Q
-            product = Partial(_factored, np.pad(a.T, ((0, 0), (0, _bucket(m) - m))))
+            a = np.pad(a, ((0, _bucket(m) - m), (0, 0)))
+            product = Partial(_factored, a, a.T if a.size <= MOST_ENTRIES else None)
         self.product = jax.device_put(product)
 
 
+@jax.jit
 def _formed(gram: Any, x: Any) -> Any:
-    return (x.T @ gram).T
+    return rows_times(jnp.matmul, x.T, gram, gram).T
 
 
-def _factored(transposed: Any, x: Any) -> Any:
-    return transposed @ (x.T @ transposed).T
+@jax.jit
+def _factored(a: Any, transposed: Any, x: Any) -> Any:
+    return rows_times(jnp.matmul, rows_times(jnp.matmul, x.T, transposed, a), a, transposed).T
 
 
 def _sparse(a: Any, transposed: Any, offset: Any, x: Any) -> Any:

@@ -8,6 +8,7 @@ after each solve. The result is stationary, with no penalty, among frames with t
 
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -62,6 +63,8 @@ def _factor(x: Array, image: Array) -> Array:
     return jnp.linalg.cholesky(x.T @ image + _above_rounding(_FAINT, x.dtype) * jnp.eye(x.shape[1]))
 
 
+# Every solve traces its functions afresh. Under `jit` they are traced once for a whole fit.
+@jax.jit
 def _cost(x: Array, product: Any, scale: Array) -> Array:
     """Minus the mean of the scores' total variance and of their adjusted variance.
 
@@ -71,6 +74,7 @@ def _cost(x: Array, product: Any, scale: Array) -> Array:
     return -(jnp.sum(factor**2) + jnp.sum(jnp.diagonal(factor) ** 2)) / 2
 
 
+@jax.jit
 def _gradient(x: Array, product: Any, scale: Array) -> Array:
     image, identity = scale * product(x), jnp.eye(x.shape[1])
     factor = _factor(x, image)
