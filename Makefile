@@ -32,6 +32,7 @@ check-install: $(VENV)/extra-test
 
 bench: $(VENV)/extra-bench
 	$(BIN)/python -m bench.run
+	$(BIN)/python -m bench.run --drawn --output build/bench-drawn
 	$(BIN)/python -m bench.overheads
 	$(BIN)/python -m bench.programs
 	$(BIN)/python -m bench.nonsmooth

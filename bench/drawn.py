@@ -17,7 +17,7 @@ def _size(rng: np.random.Generator, low: int, high: int) -> int:
 
 
 def _components(rng: np.random.Generator, data: Matrix) -> list[Instance]:
-    """The weight leaves between a tenth and two thirds of the loadings zero."""
+    """The weight grows with the variance, so that the loadings are neither dense nor trivial."""
     a, p = instances.standardised(data), _size(rng, 3, 16)
     variance = np.mean(np.linalg.svd(a, compute_uv=False)[:p] ** 2)
     weight = rng.uniform(0.5, 1.5) * variance / a.shape[1] ** 0.5
