@@ -34,9 +34,19 @@ def _written_out(a: Array, b: Array) -> Array:
 
 def small_matmul(*factors: Array) -> Array:
     """`matmul` for square factors. If they are small, each product is one kernel of a few loops."""
-    if len(factors[0]) > _SMALL_SQUARE:
-        return matmul(*factors)
-    return functools.reduce(lambda a, b: jnp.sum(a[:, :, None] * b[None], axis=1), factors)
+    small = len(factors[0]) <= _SMALL_SQUARE
+    return functools.reduce(_looped, factors) if small else matmul(*factors)
+
+
+@jax.custom_batching.custom_vmap
+def _looped(a: Array, b: Array) -> Array:
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+@_looped.def_vmap
+def _batched(_size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
+    """On CPU a large batch of those sums would first write out all of its terms."""
+    return jax.vmap(matmul, [0 if each else None for each in batched])(a, b), True
 
 
 def adjoint(a: Array) -> Array:
