@@ -106,7 +106,8 @@ def into_domain(manifold: Any, regularizer: Regularizer, x: Array) -> Array:
     """For `x` on the manifold, a point nearby at which the term is finite: `x` itself if it is."""
     if manifold._offers(Packed):
         return manifold.over_pieces(into_domain, regularizer, x)
-    if not regularizer._may_be_infinite:
+    # A caller's subclass of a finite term may have narrowed its domain.
+    if regularizer._compiles and not regularizer._may_be_infinite:
         return x
     step = jnp.asarray(tree.epsilon(x), tree.real_dtype(x))
     if lacks_joint_prox(manifold, regularizer):

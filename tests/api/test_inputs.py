@@ -127,6 +127,23 @@ def test_a_start_outside_a_callers_own_domain():
     assert "outside the regularizer's domain" in repr(outside)
 
 
+def test_a_subclass_may_narrow_the_domain_of_a_finite_term():
+    class PositiveL1(jm.L1):
+        def value(self, x):
+            return jnp.where(jnp.all(x >= 0), super().value(x), jnp.inf)
+
+        def prox(self, v, step):
+            return jnp.maximum(super().prox(v, step), 0)
+
+    def cost(x):
+        return jnp.sum((x - np.array([2, 3, 0.1])) ** 2) / 2
+
+    problem = jm.Problem(jm.Euclidean(3), cost, regularizer=PositiveL1(0.5))
+    result = jm.solve(problem, [-1.0, 1.0, 1.0], tol=1e-8)
+    assert result.converged
+    np.testing.assert_allclose(result.x, [1.5, 2.5, 0], atol=1e-8)
+
+
 def test_key_gives_a_random_start_even_if_the_problem_has_one():
     starts = [jm.solve(q(start=U), key=jax.random.key(seed), max_steps=0).x for seed in (0, 0, 1)]
     np.testing.assert_array_equal(starts[0], starts[1])
