@@ -47,9 +47,12 @@ def conjugate_gradient(
     min_curvature: ArrayLike = 0.0,
     residual_size: Callable[[Tree], Array] | None = None,
     watch_until: ArrayLike = 0.0,
+    suffices: Callable[[Krylov], Array] | None = None,
     active: Array | bool = True,
 ) -> Krylov:
     """Iterate from zero until ‖rhs − operator(x)‖ ≤ `tolerance`, or the way is blocked.
+
+    It ends sooner if what it has reached `suffices`.
 
     For a system on a subspace, `project` drops what rounding leaves outside it. Beside a small
     residual, that part would pass for curvature.
@@ -96,7 +99,8 @@ def conjugate_gradient(
         )
 
     def unfinished(last: Krylov) -> Array:
-        return active & ~last.blocked & (last.residual_norm > tolerance) & (last.steps < max_steps)
+        open_ = active & ~last.blocked & (last.residual_norm > tolerance) & (last.steps < max_steps)
+        return open_ if suffices is None else open_ & ~suffices(last)
 
     zero, origin = jnp.zeros((), tree.real_dtype(rhs)), tree.zeros_like(rhs)
     rhs = project(rhs)

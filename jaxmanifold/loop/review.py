@@ -81,7 +81,7 @@ def look(task: Task, run: Run) -> tuple[Run, Estimate]:
         # This look left out the entries that a step has just clipped, which may want to return.
         (found.near & review.clipped, TO_LOOK),
         (settled & found.resolved & sharp & ~blind, Status.CONVERGED),
-        (settled & found.at_rounding & sharp, Status.IMPRECISE),
+        (settled & ((found.at_rounding & sharp) | found.exhausted), Status.IMPRECISE),
         (runs_off, Status.UNBOUNDED),
         (fades & now.certified & (found.error <= 1e-6 * review.least_start), Status.CONVERGED),
         (fades & now.certified & jnp.isfinite(found.error), Status.IMPRECISE),
@@ -163,7 +163,7 @@ def _options(task: Task, run: Run) -> Options:
     # CG gains digits faster than the run has, so a share of the run's work gains several. With a
     # term, a product costs more than a step.
     share = 5 if task.objective.regularizer is None else 16
-    budget = 12 + (stats.evaluations + stats.inner_iterations) // share
+    budget = 25 + (stats.evaluations + stats.inner_iterations) // share
     in_full = _in_full(task, run)
     # Up to a few hundred entries, a product costs next to nothing.
     cheap = int(200 * min(1, 4 * SMALL / size) ** 2)

@@ -6,7 +6,8 @@ Two runs of conjugate gradients, on the Hessian H of a `LocalModel`:
   error, which is measured. A symmetry adds nothing, since the gradient has no part along it.
 - H·w = H·z, for a patternless z, meets any negative curvature, even where the gradient is 0. It
   also shows the least curvature, and so how far the rest of the gradient may be hiding a minimiser.
-  A symmetry is not in the range of H, and so stays out of this too.
+  A symmetry is not in the range of H, and so stays out of this too. A direction's weight in H·z is
+  its curvature, so the run rules out only what is more curved than its last residual.
 """
 
 import functools
@@ -43,6 +44,9 @@ _CLEAR_OF_SHIFT = 100
 # The second run goes this far below the shift, to meet directions in which z has little weight.
 # A small problem can afford to go on until rounding alone has given weight to them all.
 _DEPTH, _FURTHER = 100, 300
+# Whatever its budget, it goes on down to the weight of a symmetry, or in a large problem to this.
+# If it is not there after so many more products, the look vouches for nothing.
+_SLIGHTEST, _OVERTIME = 1e-10, 100_000
 _SMEAR = 20  # a product's rounding in any factor, in eps times its largest factor
 _FRESH_DRAW = 1000  # of a probe that the balancing has not used
 
@@ -58,6 +62,7 @@ class Estimate(Struct):
     swamped: Array  # the shift hides most of the curvature
     at_rounding: Array  # the gradient says nothing more
     saddle: Array
+    exhausted: Array  # the second run ended before it could rule one out
     concave: Array  # either run met negative curvature
     outward: Array  # the step makes the point larger
     odd_units: Array  # which first-order steps cannot cope with
@@ -92,6 +97,7 @@ class _Runs(Struct):
     unsolved: Tree  # of the gradient, in each factor
     newton: Krylov
     curving: Krylov
+    exhausted: Array
 
 
 def estimate(
@@ -117,7 +123,7 @@ def estimate(
     doubt = tree.scale(1 / jnp.where(regular, least, curving.early_curvature), runs.unsolved)
     active_set = options.active_set
     blur = jnp.where(active_set.used, 3 * widest, eps * options.penalty) if active_set else 0
-    hidden = model.overflows | ((least < 2 * widest) & (blur > MOST_BLUR))
+    hidden = model.overflows | runs.exhausted | ((least < 2 * widest) & (blur > MOST_BLUR))
     errors = tree.add(model.norms(runs.solution), jax.tree.map(jnp.nan_to_num, doubt))
     blocked = saddle | newton.blocked
 
@@ -140,6 +146,7 @@ def estimate(
         swamped=widest > 0.01,
         at_rounding=bounds.at_rounding,
         saddle=saddle,
+        exhausted=runs.exhausted,
         concave=concave | (newton.blocked & (newton.curvature < 0)),
         outward=hessian.inner(move, objective.manifold.to_tangent(x, x)) > 0,
         odd_units=model.odd_units,
@@ -189,11 +196,15 @@ def _bounds(model: LocalModel, value: Array) -> _Bounds:
 
 def _runs(model: LocalModel, bounds: _Bounds, active: Array) -> _Runs:
     objective, options, hessian, x = model.objective, model.options, model.hessian, model.x
+    budget = options.budget
     preconditioned = objective.preconditioner is not None and model.argument is None
     unit = jnp.maximum(model.slope, tree.tiny(x) / model.eps)  # keeps squares in range
     newton_system = _newton_system(model, bounds.floor, unit)
     curving_system, faint = _curving_system(model)
     norms = functools.partial(scales.compact_norms, objective.manifold, x)
+    slightest = _SLIGHTEST * (tree.size(x) > SMALL)
+    # In tolerances, as the residual is measured.
+    depth = within(jax.tree.map(lambda w: jnp.maximum(w, slightest), faint), curving_system[2])
 
     def precondition(r: Tree) -> Tree:
         smoothed = over(objective.precondition(x, over(r, model.balance)), model.balance)
@@ -210,7 +221,8 @@ def _runs(model: LocalModel, bounds: _Bounds, active: Array) -> _Runs:
             tolerance=1.0,
             residual_size=lambda r: within(norms(r), tolerance),
             watch_until=within(faint, tolerance),
-            max_steps=jnp.where(first, 4, 1) * options.budget,
+            max_steps=jnp.where(first, 4 * budget, budget + _OVERTIME),
+            suffices=lambda last: ~first & (last.steps >= budget) & (last.residual_norm <= depth),
             precondition=precondition if preconditioned else lambda r: r,
             project=lambda u: model.confine(hessian.project(u)),
             inner=hessian.inner,
@@ -224,7 +236,8 @@ def _runs(model: LocalModel, bounds: _Bounds, active: Array) -> _Runs:
     near, runs = control.scan(run, jnp.bool_(False), jnp.array([True, False]))
     newton, curving = (jax.tree.map(operator.itemgetter(i), runs) for i in (0, 1))
     unsolved = larger(tree.scale(unit, model.norms(newton.residual)), model.noise)
-    return _Runs(near, tree.scale(unit, newton.solution), unsolved, newton, curving)
+    exhausted = near & ~curving.blocked & (curving.residual_norm > depth)
+    return _Runs(near, tree.scale(unit, newton.solution), unsolved, newton, curving, exhausted)
 
 
 def _newton_system(model: LocalModel, floor: Tree, unit: Array) -> _System:

@@ -327,3 +327,30 @@ def test_estimate_error_takes_no_phase_of_a_column_for_a_saddle():
         problem = jm.Problem(jm.Stiefel(12, 2), cost, (a,), regularizer=jm.L1(0.2))
         near = jm.solve(problem, noise[:2].T).x + 1e-6 * noise[2:4].T
         assert jm.estimate_error(problem, near) < 1e-4
+
+
+SPECTRA = {
+    "spread": lambda least, n: np.geomspace(least, 1, n),
+    "of a Laplacian": lambda least, n: np.linspace(least**0.5, 1, n) ** 2,
+    "isolated": lambda least, n: np.r_[least, np.linspace(0.1, 1, n - 1)],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.parametrize(("dtype", "gap"), [(np.float64, 1e-6), (F32, 1e-4)])
+@pytest.mark.parametrize("scatter", [0, 1], ids=["on it", "on a path to it"])
+def test_a_slight_saddle_of_a_large_problem_is_left(spectrum, dtype, gap, scatter):
+    levels = np.r_[0, SPECTRA[spectrum](gap, 1999)]
+    start = np.r_[0, 1, scatter * np.random.default_rng(0).standard_normal(1998)]
+    result = jm.solve(jm.Problem(jm.Sphere(2000), rayleigh, (levels,)), start.astype(dtype))
+    assert result.converged
+    assert abs(result.x[0]) > 0.9999
+
+
+@pytest.mark.slow
+def test_a_probe_that_cannot_finish_makes_no_claim():
+    levels = np.r_[0, SPECTRA["spread"](1e-13, 1999)]
+    saddle = np.eye(2000)[1]
+    result = jm.solve(jm.Problem(jm.Sphere(2000), rayleigh, (levels,)), saddle)
+    assert (result.status, result.error) == (Status.IMPRECISE, np.inf)
