@@ -29,7 +29,7 @@ from jaxmanifold.optimality.certificate import careful_norm
 from jaxmanifold.optimality.kkt import MOST_BLUR
 from jaxmanifold.optimality.local_model import LocalModel, Options
 from jaxmanifold.optimality.measure import Report
-from jaxmanifold.optimality.scales import larger, over, times, within
+from jaxmanifold.optimality.scales import larger, mostly_within, over, times, within
 from jaxmanifold.pytree import Struct
 
 # Up to this many entries, conjugate gradients can afford to run to their end.
@@ -204,7 +204,9 @@ def _runs(model: LocalModel, bounds: _Bounds, active: Array) -> _Runs:
     norms = functools.partial(scales.compact_norms, objective.manifold, x)
     slightest = _SLIGHTEST * (tree.size(x) > SMALL)
     # In tolerances, as the residual is measured.
-    depth = within(jax.tree.map(lambda w: jnp.maximum(w, slightest), faint), curving_system[2])
+    depth = mostly_within(
+        jax.tree.map(lambda w: jnp.maximum(w, slightest), faint), curving_system[2]
+    )
 
     def precondition(r: Tree) -> Tree:
         smoothed = over(objective.precondition(x, over(r, model.balance)), model.balance)
@@ -219,8 +221,10 @@ def _runs(model: LocalModel, bounds: _Bounds, active: Array) -> _Runs:
             lambda u: tree.add(model.curved(u), times(shift, u)),
             rhs,
             tolerance=1.0,
-            residual_size=lambda r: within(norms(r), tolerance),
-            watch_until=within(faint, tolerance),
+            # Among many factors, some have their rounding underrated, or get the others' through a
+            # symmetry. To satisfy those too, the Newton step would go far along that symmetry.
+            residual_size=lambda r: mostly_within(norms(r), tolerance),
+            watch_until=mostly_within(faint, tolerance),
             max_steps=jnp.where(first, 4 * budget, budget + _OVERTIME),
             suffices=lambda last: ~first & (last.steps >= budget) & (last.residual_norm <= depth),
             precondition=precondition if preconditioned else lambda r: r,

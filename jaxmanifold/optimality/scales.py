@@ -152,6 +152,17 @@ def within(figures: Tree, bounds: Tree) -> Array:
     return jnp.max(jnp.nan_to_num(jnp.stack(jax.tree.leaves(ratios)), nan=jnp.inf, posinf=jnp.inf))
 
 
+def mostly_within(figures: Tree, bounds: Tree) -> Array:
+    """`within`, but with the quartic mean, so that a few among many may stand out."""
+
+    def mean(a: Array, b: Array) -> Array:
+        ratios = jnp.where(a == 0, 0, a / b)
+        return jnp.sum(ratios**4) / max(ratios.size, 1)
+
+    means = jnp.stack(jax.tree.leaves(jax.tree.map(mean, figures, bounds)))
+    return jnp.max(jnp.nan_to_num(means, nan=jnp.inf, posinf=jnp.inf)) ** 0.25
+
+
 def signs(like: Tree, index: Any) -> Tree:
     """Patternless entries of modulus 1."""
     return jax.tree.map(jnp.sign, tree.scatter_like(like, index))

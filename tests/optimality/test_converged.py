@@ -354,3 +354,15 @@ def test_a_probe_that_cannot_finish_makes_no_claim():
     saddle = np.eye(2000)[1]
     result = jm.solve(jm.Problem(jm.Sphere(2000), rayleigh, (levels,)), saddle)
     assert (result.status, result.error) == (Status.IMPRECISE, np.inf)
+
+
+@pytest.mark.slow
+def test_rounding_along_a_gauge_does_not_hold_up_a_factorisation():
+    manifold = jm.Product((jm.Euclidean(80, 5), jm.Euclidean(5, 60)))
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        a = rng.standard_normal((80, 30)) / np.arange(1, 31) ** 0.5 @ rng.standard_normal((30, 60))
+        problem = jm.Problem(manifold, lambda x, a: jnp.sum((x[0] @ x[1] - a) ** 2), (F32(a),))
+        result = jm.solve(problem, key=jax.random.key(seed), max_steps=60)
+        assert result.converged
+        assert result.value == pytest.approx(np.sum(np.linalg.svdvals(a)[5:] ** 2), rel=1e-5)
