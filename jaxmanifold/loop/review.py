@@ -205,8 +205,10 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     tried = newton_step(smooth, report, found, review.slope, run.status == TO_STEP)
     promising = tried.helped | tried.excused
     pause, slow = _pause(task, run, tried, found), run.outcome == RUNNING
-    # If many prox steps must follow anyway, moving would only cost them their momentum.
-    hasty = slow & (pause > _PROX_STEPS) & ~found.saddle
+    # If many prox steps must follow anyway, moving would only cost them their momentum. A gradient
+    # test that has stopped them that early is tightened, once.
+    lenient = task.is_default & (run.outcome == int(Status.CONVERGED)) & (review.strictness == 1)
+    hasty = (slow | lenient) & (pause > _PROX_STEPS) & ~found.saddle
     moves = task.is_default & tried.usable & ~out_of_steps & ~hasty
     # Far above rounding level, a step that does not help sends a run back to its own steps.
     far_above = (found.signal > _SLACK_GROWTH**_MAX_MISSES) & ~(found.odd_units & task.is_default)
@@ -244,7 +246,9 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
         radius=jnp.where(promising & moves & ~tried.clipped, tried.radius, jnp.inf),
         slope=found.slope,
         clipped=tried.clipped & moves & (pause == 0),
-        strictness=jnp.where(tightens, reached / _TIGHTENING, review.strictness),
+        strictness=jnp.where(
+            tightens | (hasty & lenient), reached / _TIGHTENING, review.strictness
+        ),
     )
     run = replace(run, status=status, review=review, work=run.work + tried.evaluations)
     cost = count(evaluations=tried.evaluations, inner_iterations=found.products)

@@ -366,3 +366,14 @@ def test_rounding_along_a_gauge_does_not_hold_up_a_factorisation():
         result = jm.solve(problem, key=jax.random.key(seed), max_steps=60)
         assert result.converged
         assert result.value == pytest.approx(np.sum(np.linalg.svdvals(a)[5:] ** 2), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_prox_steps_find_a_large_support_in_float32_too():
+    problem = jm.problems.compressed_modes(500, 8, 0.115)
+    for seed in range(3):
+        start = np.random.default_rng(seed).standard_normal((500, 8))
+        single, double = (jm.solve(problem, start.astype(dtype)) for dtype in (F32, np.float64))
+        assert single.converged
+        assert single.value == pytest.approx(double.value, rel=1e-3)
+        assert single.stats.inner_iterations < 2000
