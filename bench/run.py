@@ -20,7 +20,7 @@ from pathlib import Path
 from bench.checker import Verdict, judge
 from bench.contestants import CONTESTANTS, OURS, Solve, able_to_solve
 from bench.drawn import DRAWN
-from bench.instances import INSTANCES, Matrix
+from bench.instances import INSTANCES, Instance, Matrix
 from bench.peers_plot import save_plot
 
 _PROBLEMS = INSTANCES | DRAWN
@@ -60,7 +60,9 @@ def _timed(contestant: str, problem: str, seed: int) -> tuple[float, list[Matrix
     return time.perf_counter() - began, x
 
 
-def _race(pools: dict[str, ProcessPoolExecutor], problem: str, seed: int) -> dict[str, Entry]:
+def _race(
+    pools: dict[str, ProcessPoolExecutor], problem: str, seed: int, instances: list[Instance]
+) -> dict[str, Entry]:
     times: dict[str, list[float]] = {name: [] for name in pools}
     points = {}
     for _ in range(_TURNS):
@@ -74,7 +76,6 @@ def _race(pools: dict[str, ProcessPoolExecutor], problem: str, seed: int) -> dic
                     times[name].append(seconds)
                     if seconds > _SHORT:
                         break
-    instances = _PROBLEMS[problem](seed)
     return {
         name: Entry(min(times[name]), times[name][0], judge(instances, points[name]))
         for name in pools
@@ -90,7 +91,8 @@ def _rows(problem: str, seeds: range, write: Callable[[str], None]) -> list[floa
             for name in able_to_solve(_PROBLEMS[problem](0)[0])
         }
         for seed in seeds:
-            peers = _race(pools, problem, seed)
+            instances = _PROBLEMS[problem](seed)
+            peers = _race(pools, problem, seed, instances)
             ours = peers.pop(OURS)
             # A peer that stops short of the tolerance still counts, unless it returned NaN.
             finished = {n: e for n, e in peers.items() if e.verdict.value == e.verdict.value}
@@ -103,7 +105,7 @@ def _rows(problem: str, seeds: range, write: Callable[[str], None]) -> list[floa
             cells = [
                 problem,
                 str(seed),
-                "×".join(map(str, _PROBLEMS[problem](seed)[0].start.shape)),
+                "×".join(map(str, instances[0].start.shape)),
                 _time(ours),
                 f"{compiling:.1f}" if new_shape else "",
                 str(math.ceil(compiling / saved)) if saved > 0 else "never",

@@ -6,8 +6,9 @@ import os
 import jax
 from tqdm import tqdm
 
+from bench import ROOT
 from bench.reproduce import page
-from bench.reproduce.cache import ROOT, Cache
+from bench.reproduce.cache import Cache
 from bench.reproduce.runs import Run, execute
 
 

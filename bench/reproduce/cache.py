@@ -21,8 +21,8 @@ import joblib
 import numpy as np
 
 import jaxmanifold as jm
+from bench import ROOT
 
-ROOT = Path(__file__).parents[2]
 # Shorter solves are repeated, and the best time is kept.
 _BRIEF_SECONDS, _REPEATS = 0.05, 3
 # A process that keeps every program runs out of memory maps.

@@ -34,7 +34,7 @@ def _rows_times(rows: Array, matrix: Array | None, transpose: Array | None) -> A
     )
 
 
-class _Formed(Struct):
+class Formed(Struct):
     matrix: Array
 
     def times(self, x: Array, factor: float = 1) -> Array:
@@ -51,11 +51,16 @@ class _Formed(Struct):
         return _leading_eigenvectors(self.matrix, p)
 
 
-class _Factored(Struct):
+class Factored(Struct):
     """For a wide A. On CPU its products are faster if its transpose is stored too."""
 
     a: Array
     transpose: Array | None
+
+    @staticmethod
+    def of(a: Any) -> "Factored":
+        twice = a.size <= data_products.MOST_ENTRIES
+        return Factored(floating(a), floating(a.T) if twice else None)
 
     def times(self, x: Array, factor: float = 1) -> Array:
         scores = jnp.conj(factor * self._scores(x))
@@ -125,7 +130,7 @@ class _Sparse(Struct):
         return BCOO((values, self.places), shape=self.shape) @ x
 
 
-Gram = _Formed | _Factored | _Sparse
+Gram = Formed | Factored | _Sparse
 
 
 def checked_gram(a: Any, p: int, power: int) -> tuple[Gram, Array]:
@@ -173,10 +178,7 @@ def _from_jax(a: Any) -> _Sparse:
 
 def _dense_gram(a: Any) -> Gram:
     # A product costs n²p through the Gram matrix, and 2mnp through A.
-    if a.shape[1] <= 2 * len(a):
-        return _Formed(_square(floating(a)))
-    twice = a.size <= data_products.MOST_ENTRIES
-    return _Factored(floating(a), floating(a.T) if twice else None)
+    return Formed(_square(floating(a))) if a.shape[1] <= 2 * len(a) else Factored.of(a)
 
 
 @jax.jit

@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCSR
 from jax.tree_util import Partial
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from jaxmanifold.backend.data_products import MOST_ENTRIES, rows_times
+from jaxmanifold.problems._gram import Factored, Formed
 
 # Each new shape compiles for seconds, so arrays are padded with zeros to a few sizes. Features
 # that are zero get loadings of zero, and samples that are zero add nothing to AᵀA.
@@ -87,7 +86,7 @@ class Covariance:
         if n <= max(_ALWAYS_FORMED, 2 * p) or n * n <= 2 * a.size:
             gram = _gram(a, offset)
             self.eigenvalues, self.eigenvectors = _leading(gram, p)
-            product = Partial(_formed, np.pad(gram, (0, self.size - n)))
+            product = Partial(_dense, Formed(np.pad(gram, (0, self.size - n))))
         elif sparse.issparse(a):
             operator = LinearOperator((n, n), Partial(_sparse, a, a.T, offset), dtype=a.dtype)
             self.eigenvalues, self.eigenvectors = _leading(operator, p)
@@ -96,19 +95,13 @@ class Covariance:
         else:
             self.eigenvalues, left = _leading(a @ a.T, p)
             self.eigenvectors = np.linalg.qr(a.T @ left).Q
-            a = np.pad(a, ((0, _bucket(m) - m), (0, 0)))
-            product = Partial(_factored, a, a.T if a.size <= MOST_ENTRIES else None)
+            product = Partial(_dense, Factored.of(np.pad(a, ((0, _bucket(m) - m), (0, 0)))))
         self.product = jax.device_put(product)
 
 
 @jax.jit
-def _formed(gram: Any, x: Any) -> Any:
-    return rows_times(jnp.matmul, x.T, gram, gram).T
-
-
-@jax.jit
-def _factored(a: Any, transposed: Any, x: Any) -> Any:
-    return rows_times(jnp.matmul, rows_times(jnp.matmul, x.T, transposed, a), a, transposed).T
+def _dense(gram: Formed | Factored, x: Any) -> Any:
+    return gram.times(x)
 
 
 def _sparse(a: Any, transposed: Any, offset: Any, x: Any) -> Any:
