@@ -17,7 +17,7 @@ from jax import Array, lax
 
 import jaxmanifold as jm
 from bench.instances import INSTANCES, Instance, Matrix, random_frame
-from bench.timing import in_a_new_process, peak_gigabytes, print_header, print_row, raced
+from bench.timing import in_a_new_process, peak_gigabytes, print_header, print_row, raced, timed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -101,6 +101,21 @@ def first_calls() -> None:
         print_row(name, f"{building:.2f}", spread, f"{bare:.3f}", f"{solving / bare:.0f}")
 
 
+def _with_no_options(name: str, double: bool) -> str:
+    jax.config.update("jax_enable_x64", double)
+    instance = INSTANCES[name](0)[0]
+    problem = _ready_made(instance, instance.arguments[0])
+    result, seconds, compiling = timed(lambda: jm.solve(problem, instance.start), 3)
+    failure = "" if result.converged else f" ({jm.Status(int(result.status)).name})"
+    return f"{1e3 * seconds:.0f}{failure} | {compiling:.1f}"
+
+
+def defaults() -> None:
+    print_header("Problem", "float32, ms", "Compile, s", "float64, ms", "Compile, s")
+    for name in ("S1", "S2", "C256", "C1024", "N1", "E1"):
+        print_row(name, *(in_a_new_process(_with_no_options, name, x64) for x64 in (False, True)))
+
+
 def _samples(m: int, n: int) -> Matrix:
     """Standardised in place, so that there is only ever one copy."""
     a = np.random.default_rng(0).standard_normal((m, n))
@@ -178,7 +193,7 @@ def memory() -> None:
 
 
 def main() -> None:
-    functions = own_costs, first_calls, steps, wide_frames, memory
+    functions = own_costs, first_calls, defaults, steps, wide_frames, memory
     sections = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("section", nargs="?", choices=sections, help="default: all")

@@ -36,6 +36,8 @@ from jaxmanifold.solvers.parts.leaps import crawled
 
 # Each step that does not help allows for 4 times the rounding error, and ten end the run.
 _SLACK_GROWTH, _MAX_MISSES = 4.0, 9
+# One that helps clears that count. If it is below this share of the point, it clears only so much.
+_SHORT, _FORGIVEN = 1e-3, 0.75
 # Prox steps between two Newton steps, in which entries can join the support.
 _PROX_STEPS = 8
 # Negative curvature at a corner may lead only out of bounds. After this many tries, they hold.
@@ -232,13 +234,16 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     left_the_flats = ~flat & (found.length > 0.01 * found.extent)
     share = moves * tried.length * safe_divide(found.length, found.extent)
     travels = flat & (share > 1e-4)
+    # A short step that helps may only have undone the harm of a miss, and the two could alternate.
+    forgiven = jnp.where(too_soon | (share > _SHORT), jnp.inf, _FORGIVEN)
+    misses = review.misses + jnp.where(tried.helped | too_soon, -forgiven, missed)
     crawl = crawled(review.crawl, share, found.slope / (found.length * found.extent), found.outward)
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
     due = jnp.where(moves, run.steps + 1 + pause, review.due)
     review = replace(
         review,
         due=jnp.where(too_soon, 2 * run.steps + 100, due),
-        misses=jnp.where(tried.helped | too_soon, 0, review.misses + missed),
+        misses=jnp.maximum(misses, 0),
         false_saddles=jnp.where(escapes, 0, review.false_saddles + (found.saddle & ~confirmed)),
         flat_steps=jnp.where(left_the_flats, 0, review.flat_steps + travels),
         crawl=crawl,

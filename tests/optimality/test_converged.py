@@ -377,3 +377,15 @@ def test_prox_steps_find_a_large_support_in_float32_too():
         assert single.converged
         assert single.value == pytest.approx(double.value, rel=1e-3)
         assert single.stats.inner_iterations < 2000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "rank"), [(240, 36), (518, 40)])
+def test_steps_that_only_undo_each_other_come_to_an_end(n, rank):
+    c = 0.5 + 0.5 * np.exp(-0.05 * np.abs(np.subtract.outer(np.arange(n), np.arange(n))))
+    problem = jm.problems.nearest_correlation(F32(c), rank)
+    for seed in range(3):
+        start = F32(np.random.default_rng(seed).standard_normal((rank, n)))
+        result = jm.solve(problem, start, max_steps=150)
+        assert result.converged
+        assert result.stats.inner_iterations < 2000
