@@ -99,8 +99,8 @@ def conjugate_gradient(
         )
 
     def unfinished(last: Krylov) -> Array:
-        open_ = active & ~last.blocked & (last.residual_norm > tolerance) & (last.steps < max_steps)
-        return open_ if suffices is None else open_ & ~suffices(last)
+        able = active & ~last.blocked & (last.residual_norm > tolerance) & (last.steps < max_steps)
+        return able if suffices is None else able & ~suffices(last)
 
     zero, origin = jnp.zeros((), tree.real_dtype(rhs)), tree.zeros_like(rhs)
     rhs = project(rhs)

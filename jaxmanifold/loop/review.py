@@ -36,8 +36,8 @@ from jaxmanifold.solvers.parts.leaps import crawled
 
 # Each step that does not help allows for 4 times the rounding error, and ten end the run.
 _SLACK_GROWTH, _MAX_MISSES = 4.0, 9
-# One that helps clears that count. If it is below this share of the point, it clears only so much.
-_SHORT, _FORGIVEN = 1e-3, 0.75
+# One that helps clears that count; but only this much of it, if it is a short share of the point.
+_FORGIVEN, _SHORT = 0.75, 1e-3
 # Prox steps between two Newton steps, in which entries can join the support.
 _PROX_STEPS = 8
 # Negative curvature at a corner may lead only out of bounds. After this many tries, they hold.
@@ -239,6 +239,7 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     misses = review.misses + jnp.where(tried.helped | too_soon, -forgiven, missed)
     crawl = crawled(review.crawl, share, found.slope / (found.length * found.extent), found.outward)
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)
+    stricter = tightens | (hasty & lenient)
     due = jnp.where(moves, run.steps + 1 + pause, review.due)
     review = replace(
         review,
@@ -251,9 +252,7 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
         radius=jnp.where(promising & moves & ~tried.clipped, tried.radius, jnp.inf),
         slope=found.slope,
         clipped=tried.clipped & moves & (pause == 0),
-        strictness=jnp.where(
-            tightens | (hasty & lenient), reached / _TIGHTENING, review.strictness
-        ),
+        strictness=jnp.where(stricter, reached / _TIGHTENING, review.strictness),
     )
     run = replace(run, status=status, review=review, work=run.work + tried.evaluations)
     cost = count(evaluations=tried.evaluations, inner_iterations=found.products)

@@ -203,10 +203,8 @@ def _runs(model: LocalModel, bounds: _Bounds, active: Array) -> _Runs:
     curving_system, faint = _curving_system(model)
     norms = functools.partial(scales.compact_norms, objective.manifold, x)
     slightest = _SLIGHTEST * (tree.size(x) > SMALL)
-    # In tolerances, as the residual is measured.
-    depth = mostly_within(
-        jax.tree.map(lambda w: jnp.maximum(w, slightest), faint), curving_system[2]
-    )
+    # What the second run must reach, in multiples of its tolerance.
+    depth = mostly_within(jax.tree.map(lambda w: w + slightest, faint), curving_system[2])
 
     def precondition(r: Tree) -> Tree:
         smoothed = over(objective.precondition(x, over(r, model.balance)), model.balance)

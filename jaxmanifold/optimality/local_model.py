@@ -31,9 +31,7 @@ _SYMMETRY_MARGIN = 1.5
 
 
 class Options(Struct):
-    budget: (
-        Array  # the products that the second run may always take; the first gets four times as many
-    )
+    budget: Array  # of products, which the second run may exceed; the first gets four times as many
     in_full: Array  # False for a large problem, where a few digits of the step must do
     radius: Array  # of the step, in the balanced norm; infinite if none is known
     gradient_slack: Array  # multiplies the measured rounding error
