@@ -375,7 +375,7 @@ def test_prox_steps_find_a_large_support_in_float32_too():
         start = np.random.default_rng(seed).standard_normal((500, 8))
         single, double = (jm.solve(problem, start.astype(dtype)) for dtype in (F32, np.float64))
         assert single.converged
-        assert single.value == pytest.approx(double.value, rel=1e-3)
+        assert single.value == pytest.approx(float(double.value), rel=1e-3)
         assert single.stats.inner_iterations < 2000
 
 
