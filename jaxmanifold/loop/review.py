@@ -37,7 +37,7 @@ from jaxmanifold.solvers.parts.leaps import crawled
 # Each step that does not help allows for 4 times the rounding error, and ten end the run.
 _SLACK_GROWTH, _MAX_MISSES = 4.0, 9
 # One that helps clears that count; but only this much of it, if it is a short share of the point.
-_FORGIVEN, _SHORT = 0.75, 1e-3
+_FORGIVEN, _SHORT = 0.875, 1e-3
 # Prox steps between two Newton steps, in which entries can join the support.
 _PROX_STEPS = 8
 # Negative curvature at a corner may lead only out of bounds. After this many tries, they hold.
@@ -235,7 +235,8 @@ def step(task: Task, run: Run, found: Estimate) -> Run:
     share = moves * tried.length * safe_divide(found.length, found.extent)
     travels = flat & (share > 1e-4)
     # A short step that helps may only have undone the harm of a miss, and the two could alternate.
-    forgiven = jnp.where(too_soon | (share > _SHORT), jnp.inf, _FORGIVEN)
+    # That is also how a run follows a faint, curved valley, so it may go on where looks are cheap.
+    forgiven = jnp.where(too_soon | (share > _SHORT) | _in_full(task, run), jnp.inf, _FORGIVEN)
     misses = review.misses + jnp.where(tried.helped | too_soon, -forgiven, missed)
     crawl = crawled(review.crawl, share, found.slope / (found.length * found.extent), found.outward)
     reached = jnp.fmin(review.strictness, now.stationarity / now.relative_tol)

@@ -39,6 +39,8 @@ def test_no_derivative_is_wrong(family, dtype):
         pytest.param("FixedRank", "float32", (85, 94, 132, 174), id="a slight saddle"),
         pytest.param("Grassmann", "float32", (25,), id="a saddle as slight as the shift"),
         pytest.param("Grassmann", "float32", (7093,), id="a saddle that is slow to find"),
+        pytest.param("Grassmann", "float64", (90051,), id="a saddle beyond the budget"),
+        pytest.param("Curve fits", "float32", (90102,), id="a faint, curved valley"),
         pytest.param("Euclidean", "float32", (7082, 8363, 14821), id="far up a valley"),
         pytest.param("Curve fits with L1", "float32", (7051,), id="minute parameters"),
         pytest.param("Stiefel with equalities", "float64", (7034, 7049), id="a sagging penalty"),

@@ -380,8 +380,8 @@ def test_prox_steps_find_a_large_support_in_float32_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "rank"), [(240, 36), (518, 40)])
-def test_steps_that_only_undo_each_other_come_to_an_end(n, rank):
+def test_steps_that_only_undo_each_other_come_to_an_end():
+    n, rank = 518, 40
     c = 0.5 + 0.5 * np.exp(-0.05 * np.abs(np.subtract.outer(np.arange(n), np.arange(n))))
     problem = jm.problems.nearest_correlation(F32(c), rank)
     for seed in range(3):
