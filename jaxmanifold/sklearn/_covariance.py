@@ -86,7 +86,7 @@ class Covariance:
         if n <= max(_ALWAYS_FORMED, 2 * p) or n * n <= 2 * a.size:
             gram = _gram(a, offset)
             self.eigenvalues, self.eigenvectors = _leading(gram, p)
-            product = Partial(_dense, Formed(np.pad(gram, (0, self.size - n))))
+            product = Partial(_dense, Formed(jax.device_put(np.pad(gram, (0, self.size - n)))))
         elif sparse.issparse(a):
             operator = LinearOperator((n, n), Partial(_sparse, a, a.T, offset), dtype=a.dtype)
             self.eigenvalues, self.eigenvectors = _leading(operator, p)
